@@ -1,0 +1,1 @@
+"""The target site: enrolment, service, store, combiners, link and report. Internal."""

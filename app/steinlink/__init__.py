@@ -1,0 +1,37 @@
+"""Transfer learning of single-index models across sites that cannot share rows.
+
+The names in `__all__` are the whole public Python API.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from steinlink.estimators import TransferClassifier, TransferRegressor
+    from steinlink.indices import estimate_index
+    from steinlink_core.errors import SteinlinkError
+    from steinlink_core.index import Index
+    from steinlink_core.study import Study
+
+__version__ = "0.1.0"
+__all__ = ["Index", "SteinlinkError", "Study", "TransferClassifier", "TransferRegressor", "estimate_index"]
+
+# Loaded on first use: the command line imports this package and must start quickly.
+_HOMES = {
+    "Index": "steinlink_core.index",
+    "SteinlinkError": "steinlink_core.errors",
+    "Study": "steinlink_core.study",
+    "TransferClassifier": "steinlink.estimators",
+    "TransferRegressor": "steinlink.estimators",
+    "estimate_index": "steinlink.indices",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'steinlink' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

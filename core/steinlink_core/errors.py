@@ -1,0 +1,41 @@
+"""Every failure that steinlink reports on purpose. Each says what went wrong and what to do."""
+
+
+class SteinlinkError(Exception):
+    """Base of all steinlink errors; `cause` and `remedy` are full sentences for an operator."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(cause, remedy)
+        self.cause = cause
+        self.remedy = remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause}\n{self.remedy}" if self.remedy else self.cause
+
+
+class InputError(SteinlinkError, ValueError):
+    """An argument, a setting or a study cannot be used as given."""
+
+
+class TableError(InputError):
+    """A table is unreadable, ambiguous or does not match the study."""
+
+
+class FormatError(InputError):
+    """A stored or received document is damaged, of another kind or of an unknown version."""
+
+
+class PrivacyError(SteinlinkError):
+    """A release would break a budget, a policy or the study's privacy terms."""
+
+
+class TrustError(SteinlinkError):
+    """A signature, a fingerprint, a chain or a protocol step does not check out."""
+
+
+class TransportError(SteinlinkError):
+    """The other side could not be reached; the same request may succeed later."""
+
+
+class StorageError(SteinlinkError):
+    """A file or database could not be read or written."""

@@ -1,0 +1,120 @@
+"""How a study describes its outcome and each feature."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self, TypeAlias
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from steinlink_core.arrays import Floats
+from steinlink_core.records import Record
+
+MAX_LEVELS = 1_000
+# Standardised values are squared and summed; this keeps them far from overflow.
+_MAX_REACH = 1e6
+
+Label = Annotated[str, Field(min_length=1, max_length=500)]
+
+
+def match_key(text: str) -> str:
+    """The form in which names and levels are compared: case and stray spaces do not count."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def require_distinct(labels: Iterable[str], what: str) -> None:
+    repeated = [key for key, count in Counter(map(match_key, labels)).items() if count > 1]
+    if repeated:
+        raise ValueError(f"{what} must differ by more than case and spaces: {', '.join(repeated)}")
+
+
+class _Column(Record):
+    name: Label
+    gap_codes: tuple[str, ...] = ()
+    """Values, such as "-99", that mean a gap in this column."""
+
+
+class _Measured(_Column):
+    centre: float
+    scale: float = Field(gt=0)
+    lower: float
+    upper: float
+
+    @model_validator(mode="after")
+    def _bounds_hold_the_centre(self) -> Self:
+        if not self.lower <= self.centre <= self.upper or self.lower == self.upper:
+            raise ValueError(f"{self.name}: need lower <= centre <= upper, and lower < upper")
+        if (self.upper - self.lower) / self.scale > _MAX_REACH:
+            raise ValueError(f"{self.name}: the bounds are more than {_MAX_REACH:,.0f} scales apart")
+        return self
+
+
+class _Levelled(_Column):
+    levels: tuple[Label, ...] = Field(min_length=1, max_length=MAX_LEVELS)
+    aliases: dict[str, tuple[Label, ...]] = Field(default_factory=dict)
+    """Other spellings, by level."""
+
+    @model_validator(mode="after")
+    def _spellings_are_distinct(self) -> Self:
+        if strays := set(self.aliases) - set(self.levels):
+            raise ValueError(f"{self.name}: aliases are given for unknown levels {sorted(strays)}")
+        aliases = [alias for spellings in self.aliases.values() for alias in spellings]
+        require_distinct([*self.levels, *aliases], f"{self.name}: levels and aliases")
+        return self
+
+
+class NumberFeature(_Measured):
+    kind: Literal["number"]
+    fill: float
+    """The value that stands in for a gap."""
+
+    @model_validator(mode="after")
+    def _fill_is_in_bounds(self) -> Self:
+        if not self.lower <= self.fill <= self.upper:
+            raise ValueError(f"{self.name}: fill must lie between lower and upper")
+        return self
+
+
+class CategoryFeature(_Levelled):
+    kind: Literal["category"]
+    shares: tuple[Annotated[float, Field(ge=0, le=1)], ...] = ()
+    """Roughly how common each level is; equal if left out. They centre the level's coordinate."""
+    fill: str | None = None
+    """The level that stands in for a gap or an unknown level; without one, the shares do."""
+
+    @model_validator(mode="after")
+    def _shares_and_fill_match_the_levels(self) -> Self:
+        if self.shares and len(self.shares) != len(self.levels):
+            raise ValueError(f"{self.name}: give one share for each level, or none")
+        if self.fill is not None and self.fill not in self.levels:
+            raise ValueError(f"{self.name}: fill must be one of the levels")
+        return self
+
+
+class ContinuousOutcome(_Measured):
+    kind: Literal["continuous"]
+
+    def standardise(self, y: Floats) -> Floats:
+        """Clipped, centred and scaled by public figures. NaN stays NaN."""
+        return (np.clip(y, self.lower, self.upper) - self.centre) / self.scale
+
+
+class BinaryOutcome(_Levelled):
+    kind: Literal["binary"]
+    levels: tuple[Label, ...] = Field(min_length=2, max_length=2)
+    """No, then yes."""
+    centre: float = Field(gt=0, lt=1)
+    """Roughly how common yes is."""
+
+    @property
+    def scale(self) -> float:
+        return 0.5
+
+    def standardise(self, y: Floats) -> Floats:
+        """Clipped, centred and scaled by public figures. NaN stays NaN."""
+        return (np.clip(y, 0, 1) - self.centre) / self.scale
+
+
+Feature: TypeAlias = Annotated[NumberFeature | CategoryFeature, Field(discriminator="kind")]
+Outcome: TypeAlias = Annotated[ContinuousOutcome | BinaryOutcome, Field(discriminator="kind")]

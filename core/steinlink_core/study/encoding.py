@@ -1,0 +1,60 @@
+"""From a row's values to the study's coordinates, using nothing but the study and that row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from steinlink_core.arrays import Floats, unit
+from steinlink_core.study.columns import CategoryFeature, Feature
+
+_INDICATOR_SCALE = 0.5
+
+
+class Encoding:
+    """A number is one coordinate. A category has one for each level, or just one if it has two levels."""
+
+    def __init__(self, features: Sequence[Feature]) -> None:
+        coordinates = [
+            (position, *coordinate)
+            for position, feature in enumerate(features)
+            for coordinate in _coordinates(feature)
+        ]
+        owner, names, level, *figures = zip(*coordinates, strict=True)
+        self.names: tuple[str, ...] = names
+        self.feature = np.array(owner)
+        """The position, among the features, that each coordinate comes from."""
+        self.level = np.array(level)
+        """The position of the level that each coordinate stands for; -1 for a number."""
+        self.centre, self.scale, self.lower, self.upper, self.fill = np.array(figures, dtype=np.float64)
+        self._indicators = np.flatnonzero(self.level >= 0)
+
+    def encode(self, values: Floats) -> Floats:
+        """`values` has one column per feature: a number, or a level's position, or NaN for a gap."""
+        if self._indicators.size:
+            x = values[:, self.feature]
+            codes = x[:, self._indicators]
+            x[:, self._indicators] = np.where(np.isnan(codes), np.nan, codes == self.level[self._indicators])
+            np.clip(x, self.lower, self.upper, out=x)
+        else:
+            x = np.clip(values, self.lower, self.upper)
+        np.copyto(x, self.fill, where=np.isnan(x))
+        x -= self.centre
+        x /= self.scale
+        return x
+
+    def in_own_units(self, direction: Floats) -> Floats:
+        """The same direction as a unit vector of weights on the unscaled columns."""
+        return unit(direction / self.scale)
+
+
+def _coordinates(feature: Feature) -> list[tuple[str, int, float, float, float, float, float]]:
+    if not isinstance(feature, CategoryFeature):
+        return [(feature.name, -1, feature.centre, feature.scale, feature.lower, feature.upper, feature.fill)]
+    count = len(feature.levels)
+    shares = feature.shares or (1 / count,) * count
+    coordinates = []
+    for position in [1] if count == 2 else range(count):
+        level, share = feature.levels[position], shares[position]
+        fill = share if feature.fill is None else float(feature.fill == level)
+        coordinates.append((f"{feature.name}={level}", position, share, _INDICATOR_SCALE, 0.0, 1.0, fill))
+    return coordinates

@@ -1,0 +1,60 @@
+"""The study itself."""
+
+from functools import cached_property
+from typing import Any, Literal, Self
+
+from pydantic import AwareDatetime, Field, model_validator
+
+from steinlink_core.records import Name, Record, canonical, digest
+from steinlink_core.study.columns import Feature, Outcome, require_distinct
+from steinlink_core.study.encoding import Encoding
+from steinlink_core.study.terms import Masking, PrivacyTerms
+
+MAX_COORDINATES = 5_000
+
+
+class Study(Record):
+    """The outcome, the features and the terms that every site of one study works with.
+
+    Every source reads it, so nothing in it is secret.
+    """
+
+    version: Literal[1]
+    name: Name
+    outcome: Outcome
+    features: tuple[Feature, ...] = Field(min_length=1, max_length=MAX_COORDINATES)
+    privacy: PrivacyTerms = Field(default_factory=PrivacyTerms)
+    deadline: AwareDatetime | None = None
+    masking: Masking | None = None
+
+    @model_validator(mode="after")
+    def _columns_are_usable(self) -> Self:
+        require_distinct([self.outcome.name, *(feature.name for feature in self.features)], "column names")
+        if self.dimension > MAX_COORDINATES:
+            raise ValueError(
+                f"features and levels make {self.dimension:,} coordinates; the limit is {MAX_COORDINATES:,}"
+            )
+        return self
+
+    @classmethod
+    def from_data(cls, X: Any, y: Any, *, name: str = "study") -> "Study":
+        """Propose a study from the target's rows: a numpy array, or a pandas or polars frame."""
+        from steinlink_core.drafting import draft_from_data
+
+        return draft_from_data(X, y, name=name)
+
+    @property
+    def hash(self) -> str:
+        return digest(canonical(self.to_fields()))
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return Encoding(self.features)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.encoding.names)
+
+    def to_fields(self) -> dict[str, Any]:
+        """The study as JSON. Defaults are left out, so a later optional field keeps old hashes."""
+        return self.model_dump(mode="json", exclude_defaults=True)

@@ -1,0 +1,45 @@
+"""What a study demands of the sites that answer it."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from steinlink_core.records import Name, Record
+
+MIN_COHORT = 3
+MAX_COHORT = 1_000
+
+
+class PrivacyTerms(Record):
+    required: bool = False
+    """Refuse indices without noise."""
+    max_epsilon: float | None = Field(default=None, gt=0)
+    max_delta: float | None = Field(default=None, gt=0, lt=1)
+
+    def objection(self, epsilon: float | None, delta: float | None) -> str | None:
+        """Why a release at this budget (None: without noise) breaks the terms, if it does."""
+        if epsilon is None or delta is None:
+            demanded = self.required or self.max_epsilon is not None or self.max_delta is not None
+            return "the study requires differential privacy" if demanded else None
+        if self.max_epsilon is not None and epsilon > self.max_epsilon:
+            return f"the study allows ε up to {self.max_epsilon:g}, not {epsilon:g}"
+        if self.max_delta is not None and delta > self.max_delta:
+            return f"the study allows δ up to {self.max_delta:g}, not {delta:g}"
+        return None
+
+
+class Masking(Record):
+    """Makes a study masked: the aggregator learns only the sum of the indices."""
+
+    roster: tuple[Name, ...] = Field(min_length=MIN_COHORT, max_length=MAX_COHORT)
+    threshold: int
+    """How many sites must stay to the end."""
+
+    @model_validator(mode="after")
+    def _threshold_is_safe(self) -> Self:
+        if len(set(self.roster)) < len(self.roster):
+            raise ValueError("the roster names a site twice")
+        least = max(MIN_COHORT, len(self.roster) // 2 + 1)
+        if not least <= self.threshold <= len(self.roster):
+            raise ValueError(f"the threshold must be between {least} and {len(self.roster)}")
+        return self

@@ -1,0 +1,1 @@
+"""A source site: policy, preflight, release, outbox and client. Internal."""

@@ -1,0 +1,1 @@
+"""Private mechanisms, ledger, identities, envelope, masking and audit. Internal."""

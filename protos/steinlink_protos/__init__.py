@@ -1,0 +1,1 @@
+"""Wire messages and the gRPC service. Internal; the .proto files are the contract."""
