@@ -1,0 +1,1 @@
+"""Ways to turn the sources' indices and the target's rows into one direction."""

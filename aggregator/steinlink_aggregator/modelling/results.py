@@ -1,0 +1,72 @@
+"""What a fit reports beside its model."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from steinlink_aggregator.modelling.model import Model
+from steinlink_core.arrays import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceVerdict:
+    """What became of one source's index, and why."""
+
+    site: str
+    contrast: float | None
+    """The largest difference in any coordinate from the target's own index; None without signal."""
+    weight: float
+    """Its share among the sources used; the weights of those add up to one."""
+    flipped: bool
+    used: bool
+    reason: str
+    epsilon: float | None
+    rows: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Validation:
+    """R² on held-out target rows (for yes/no, that of the probability), every choice redone in each fold."""
+
+    score: float
+    target_only_score: float
+    gain: float
+    gain_low: float
+    gain_high: float
+    """With `gain_low`, a 95% range for the gain."""
+    verdict: str
+    held_out: Floats
+    """The prediction for each target row that has an outcome, by a model that did not see it."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    model: Model
+    method: str
+    rows: int
+    """How many target rows had an outcome."""
+    sources: tuple[SourceVerdict, ...]
+    """By rising contrast; those without signal come last."""
+    validation: Validation | None
+    """None if it was not asked for, or if the target has too few rows for it."""
+
+    def main_features(self, count: int | None = None) -> list[tuple[str, float]]:
+        """Coordinates by name with their non-zero entries of the direction, largest first."""
+        direction, names = self.model.direction, self.model.study.encoding.names
+        order = np.argsort(-np.abs(direction), kind="stable")[:count]
+        return [(names[position], float(direction[position])) for position in order if direction[position]]
+
+    def to_fields(self) -> dict[str, Any]:
+        """The report as JSON, without any row's prediction."""
+        validation = None
+        if self.validation is not None:
+            validation = {key: value for key, value in vars(self.validation).items() if key != "held_out"}
+        return {
+            "study": self.model.study.name,
+            "method": self.method,
+            "rows": self.rows,
+            "sources": [asdict(source) for source in self.sources],
+            "index": dict(self.main_features()),
+            "validation": validation,
+        }

@@ -1,0 +1,58 @@
+"""Honest cross-validation: each fold repeats the whole fit, with and without the sources."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from steinlink_aggregator.combining.folds import split_rows
+from steinlink_aggregator.modelling.model import Model
+from steinlink_aggregator.modelling.results import Validation
+from steinlink_core.arrays import Floats
+from steinlink_core.rows import Batch
+
+Fitter: TypeAlias = Callable[[Batch], Model]
+
+# Fewer rows leave folds of one row, whose scores mean nothing.
+LEAST_ROWS = 10
+_Z_95 = 1.96
+# A change in R² that nobody would act on.
+_TRIFLE = 0.005
+
+
+def cross_validate(target: Batch, fit: Fitter, fit_alone: Fitter | None, *, seed: int) -> Validation:
+    """`fit_alone` is None when `fit` uses no source either."""
+    held_out = _predict_held_out(target, fit, seed)
+    alone = held_out if fit_alone is None else _predict_held_out(target, fit_alone, seed)
+    variance = float(target.y.var()) or 1.0
+    loss, loss_alone = (target.y - held_out) ** 2 / variance, (target.y - alone) ** 2 / variance
+    gains = loss_alone - loss
+    gain, reach = float(gains.mean()), _Z_95 * float(gains.std(ddof=1) / np.sqrt(len(gains)))
+    return Validation(
+        score=1 - float(loss.mean()),
+        target_only_score=1 - float(loss_alone.mean()),
+        gain=gain,
+        gain_low=gain - reach,
+        gain_high=gain + reach,
+        verdict="No source was used." if fit_alone is None else _verdict(gain, reach),
+        held_out=held_out,
+    )
+
+
+def _predict_held_out(target: Batch, fit: Fitter, seed: int) -> Floats:
+    predicted = np.empty(len(target.y))
+    for training, held_out in split_rows(target, seed):
+        predicted[held_out] = fit(training).predict(target.x[held_out])
+    return predicted
+
+
+def _verdict(gain: float, reach: float) -> str:
+    if abs(gain) + reach < _TRIFLE:
+        return "The sources made no real difference: the model does as well without them."
+    if gain > reach:
+        return "The sources helped: the model predicts unseen rows better than one made without them."
+    if gain < -reach:
+        return "The sources hurt: a model made without them predicts unseen rows better."
+    if gain > 0:
+        return "The sources may have helped, but the gain is small enough to be chance."
+    return "There is no sign that the sources helped."
