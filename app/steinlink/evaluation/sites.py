@@ -1,0 +1,174 @@
+"""One table with a site column, taken apart into a target and its sources."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from steinlink_core.errors import InputError, TableError
+from steinlink_core.study import match_key
+
+if TYPE_CHECKING:
+    from steinlink_core.tables import TableSource
+
+# Near enough to all of the target's rows that its own model is not made to look weak.
+TRAIN_SHARE = 0.7
+LEAST_TRAIN_ROWS = 20
+LEAST_HELD_OUT_ROWS = 10
+# A default target has rows enough for a steady score, and enough that differ from its commonest outcome.
+_AMPLE_ROWS = 100
+_AMPLE_UNCOMMON_ROWS = 20
+_MOST_NAMES_LISTED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Each frame has the features and the outcome, and no site column."""
+
+    outcome: str
+    """The outcome's name as the table spells it."""
+    target_name: str
+    target: pl.DataFrame
+    """The target's rows that have an outcome."""
+    sources: dict[str, pl.DataFrame]
+    """By site name, in alphabetical order. Rows without an outcome are kept, as a node would keep them."""
+    notices: tuple[str, ...] = ()
+    """What was chosen or left out, for the user to read."""
+
+
+def read_sites(
+    source: "TableSource",
+    *,
+    site_column: str,
+    outcome: str,
+    target: str | None = None,
+    exclude: Sequence[str] = (),
+) -> Sites:
+    """`split_sites` of the table at `source`."""
+    from steinlink_core.tables import read_frame
+
+    frame = read_frame(source)
+    return split_sites(frame, site_column=site_column, outcome=outcome, target=target, exclude=exclude)
+
+
+def split_sites(
+    frame: pl.DataFrame,
+    *,
+    site_column: str,
+    outcome: str,
+    target: str | None = None,
+    exclude: Sequence[str] = (),
+) -> Sites:
+    """Without `target`, the smallest site that can be scored well is the target. `exclude` names columns."""
+    site_column, outcome, *excluded = (
+        _find(name, frame.columns, "column") for name in (site_column, outcome, *exclude)
+    )
+    if site_column == outcome or outcome in excluded:
+        raise InputError(
+            f"The outcome {outcome!r} is also the site column, or is excluded.", "Name different columns."
+        )
+    kept = [name for name in frame.columns if name != site_column and name not in excluded]
+    if kept == [outcome]:
+        raise TableError("The table has no features beside site and outcome.", "Keep at least one.")
+    frames = _by_site(frame.select(kept), frame[site_column])
+    labelled = {name: rows.drop_nulls(outcome) for name, rows in frames.items()}
+    notices = []
+    if target is None:
+        target = _default_target({name: rows[outcome] for name, rows in labelled.items()})
+        notices.append(f"Site {target} plays the target; choose another with --target.")
+    target = _find(target, frames, "site")
+    if unlabelled := frames[target].height - labelled[target].height:
+        notices.append(f"Left out {unlabelled:,} of the target's rows, which have no outcome.")
+    others = [name for name in frames if name != target]
+    if empty := [name for name in others if labelled[name].is_empty()]:
+        notices.append(f"Left out sites where no row has an outcome: {_listed(empty)}.")
+    sources = {name: frames[name] for name in others if name not in empty}
+    if not sources:
+        raise TableError(
+            f"Column {site_column!r} names no site with outcomes besides {target}.",
+            "A study needs a target and at least one source. Check --site-column.",
+        )
+    return Sites(outcome, target, labelled[target], sources, tuple(notices))
+
+
+def split_target(sites: Sites, seed: int, train_rows: int | None = None) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The target's rows at random as (training, held out). Both get their share of a yes/no outcome."""
+    rows = sites.target.height
+    count = _training_count(sites, train_rows)
+    shuffled = sites.target[np.random.default_rng(seed).permutation(rows)]
+    dealt = shuffled.with_row_index("")
+    if shuffled[sites.outcome].n_unique() == 2:
+        dealt = dealt.sort(sites.outcome, maintain_order=True)
+    evenly_spaced = ((np.arange(count) + 0.5) * rows / count).astype(int)
+    training = np.isin(np.arange(rows), dealt[""].to_numpy()[evenly_spaced])
+    return shuffled.filter(training), shuffled.filter(~training)
+
+
+def _training_count(sites: Sites, asked: int | None) -> int:
+    rows = sites.target.height
+    most = rows - LEAST_HELD_OUT_ROWS
+    if most < LEAST_TRAIN_ROWS:
+        raise InputError(
+            f"Site {sites.target_name} has too few rows with an outcome to be the target: {rows}, where "
+            f"{LEAST_TRAIN_ROWS + LEAST_HELD_OUT_ROWS} are needed.",
+            "Choose a larger site with --target, and check --site-column.",
+        )
+    if asked is None:
+        return min(round(TRAIN_SHARE * rows), most)
+    if not LEAST_TRAIN_ROWS <= asked <= most:
+        raise InputError(
+            f"Cannot train on {asked:,} of the {rows:,} rows of {sites.target_name} and score on the rest.",
+            f"Choose from {LEAST_TRAIN_ROWS} to {most:,} training rows.",
+        )
+    return asked
+
+
+def _by_site(frame: pl.DataFrame, column: pl.Series) -> dict[str, pl.DataFrame]:
+    """Spellings that differ only in case or spaces are one site, under the first of them."""
+    if column.null_count():
+        raise TableError(
+            f"Column {column.name!r} is empty in {column.null_count():,} rows, first in data row "
+            f"{column.is_null().arg_true()[0] + 1}.",
+            "Give every row a site, or remove those rows.",
+        )
+    labels = column.cast(pl.String)
+    if column.dtype.is_float():
+        labels = labels.str.strip_suffix(".0")
+    names: dict[str, str] = {}
+    spellings = {
+        label: names.setdefault(match_key(label), label.strip())
+        for label in labels.unique(maintain_order=True)
+    }
+    groups = frame.group_by(labels.replace(spellings).alias(column.name))
+    return dict(sorted(((str(name), rows) for (name,), rows in groups), key=lambda group: group[0]))
+
+
+def _default_target(outcomes: dict[str, pl.Series]) -> str:
+    def is_ample(outcome: pl.Series) -> bool:
+        if len(outcome) < _AMPLE_ROWS:
+            return False
+        return int((outcome != outcome.mode()[0]).sum()) >= _AMPLE_UNCOMMON_ROWS
+
+    by_size = sorted(outcomes, key=lambda name: len(outcomes[name]))
+    return next((name for name in by_size if is_ample(outcomes[name])), by_size[-1])
+
+
+def _find(wanted: str, names: Iterable[str], what: str) -> str:
+    by_key = {match_key(name): name for name in names}
+    key = match_key(wanted)
+    if key in by_key:
+        return by_key[key]
+    near = [repr(by_key[close]) for close in get_close_matches(key, by_key)]
+    raise InputError(
+        f"The table has no {what} called {wanted!r}.",
+        f"Did you mean {' or '.join(near)}?" if near else f"Its {what}s are: {_listed(by_key.values())}.",
+    )
+
+
+def _listed(names: Iterable[str]) -> str:
+    names = list(names)
+    more = len(names) - _MOST_NAMES_LISTED
+    return ", ".join(names[:_MOST_NAMES_LISTED]) + (f" and {more:,} more" if more > 0 else "")
