@@ -7,7 +7,15 @@ import numpy as np
 
 from steinlink_core.arrays import Floats
 
+# This many rows at each end, and one more for every thousand, have no say in any figure.
+_SET_ASIDE = 2
+# In scales: the bounds are at least this far from the centre, and this far beyond the rows that count.
 _REACH = 4
+_MARGIN = 2
+# A spread below this share of the values' size is rounding error.
+_CONSTANT = 1e-12
+# Keeps the bounds finite and the scale above zero.
+_LARGEST, _SMALLEST = 1e300, 1e-290
 
 
 class Figures(NamedTuple):
@@ -18,11 +26,34 @@ class Figures(NamedTuple):
 
 
 def coarse_figures(values: Floats) -> Figures:
-    """Centre, scale and bounds from finite values. Bounds never come from the least or greatest row."""
-    mean = float(np.mean(values))
-    spread = float(np.std(values)) or abs(mean) or 1.0
+    """Centre, scale and bounds from one or more finite values.
+
+    The most extreme rows are pulled in first, so an outlier shows in no figure. Everything is then
+    rounded to between a twentieth and a half of the spread; a constant keeps one digit.
+    """
+    aside = min(_SET_ASIDE + len(values) // 1000, (len(values) - 1) // 2)
+    ends = np.partition(values, [aside, -1 - aside])[[aside, -1 - aside]]
+    least, most = np.clip(ends, -_LARGEST, _LARGEST).tolist()
+    size = max(abs(least), abs(most))
+    if most - least <= max(_CONSTANT * size, _SMALLEST):
+        return _of_constant(most)
+
+    relative = np.clip(values, least, most) / size
+    mean, spread = float(relative.mean()) * size, float(relative.std()) * size
     digits = -math.floor(math.log10(spread / 2))
     centre, scale = round(mean, digits), round(spread, digits)
-    return Figures(
-        centre, scale, round(centre - _REACH * scale, digits), round(centre + _REACH * scale, digits)
-    )
+    # Whole scales from the centre: the bounds tell where the rows end no more finely than that.
+    below = max(_REACH, math.ceil((centre - least) / scale) + _MARGIN)
+    above = max(_REACH, math.ceil((most - centre) / scale) + _MARGIN)
+    return _rounded(centre, scale, below, above, digits)
+
+
+def _of_constant(value: float) -> Figures:
+    digits = -math.floor(math.log10(abs(value))) if abs(value) > _SMALLEST else 0
+    return _rounded(round(value, digits), 10.0**-digits, _REACH, _REACH, digits)
+
+
+def _rounded(centre: float, scale: float, below: int, above: int, digits: int) -> Figures:
+    figures = centre, scale, centre - below * scale, centre + above * scale
+    # Adding zero turns -0.0 into 0.0.
+    return Figures(*(round(figure, digits) + 0.0 for figure in figures))
