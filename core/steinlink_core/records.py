@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -9,13 +10,16 @@ from typing import Annotated, Any, TypeVar
 import rfc8785
 from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError
 
-from steinlink_core.errors import FormatError
+from steinlink_core.errors import FormatError, InputError
 from steinlink_core.files import read_file
 
 # Names of nodes and studies end up in certificates, logs and file names.
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$"
 Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
 Digest = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
+PublicKey = Digest
+"""An Ed25519 public key, which is also 32 bytes in hex."""
+Hex = Annotated[str, StringConstraints(pattern=r"^([0-9a-f]{2})*$")]
 
 _MOST_PROBLEMS = 20
 
@@ -27,6 +31,14 @@ class Record(BaseModel):
 
 
 R = TypeVar("R", bound=BaseModel)
+
+
+def check_name(name: str, of: str) -> None:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise InputError(
+            f"{name!r} cannot be the name of a {of}.",
+            "Use up to 63 letters, digits, dots, hyphens and underscores, starting with a letter or digit.",
+        )
 
 
 def parse_record(kind: type[R], fields: object, what: str, remedy: str = "Correct it and try again.") -> R:

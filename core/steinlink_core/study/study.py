@@ -1,5 +1,6 @@
 """The study itself."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -34,6 +35,9 @@ class Study(Record):
             raise ValueError(
                 f"features and levels make {self.dimension:,} coordinates; the limit is {MAX_COORDINATES:,}"
             )
+        signed = {*self.masking.rises_with, *self.masking.falls_with} if self.masking else set()
+        if unknown := signed - set(self.encoding.names):
+            raise ValueError(f"masking: {sorted(unknown)} are neither numeric features nor feature=level")
         return self
 
     @classmethod
@@ -43,7 +47,7 @@ class Study(Record):
 
         return draft_from_data(X, y, name=name)
 
-    @property
+    @cached_property
     def hash(self) -> str:
         return digest(canonical(self.to_fields()))
 
@@ -54,6 +58,10 @@ class Study(Record):
     @property
     def dimension(self) -> int:
         return len(self.encoding.names)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A changed copy, validated afresh: pydantic's own would keep the cached hash and encoding."""
+        return self.model_validate({**self.to_fields(), **(update or {})})
 
     def to_fields(self) -> dict[str, Any]:
         """The study as JSON. Defaults are left out, so a later optional field keeps old hashes."""

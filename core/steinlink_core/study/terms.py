@@ -4,10 +4,15 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from steinlink_core.records import Name, Record
+from steinlink_core.records import Name, PublicKey, Record
 
 MIN_COHORT = 3
-MAX_COHORT = 1_000
+MAX_COHORT = 256
+
+
+def least_threshold(sites: int) -> int:
+    """With half or fewer, two disjoint groups could each be made to reveal one kind of share."""
+    return max(MIN_COHORT, sites // 2 + 1)
 
 
 class PrivacyTerms(Record):
@@ -34,12 +39,23 @@ class Masking(Record):
     roster: tuple[Name, ...] = Field(min_length=MIN_COHORT, max_length=MAX_COHORT)
     threshold: int
     """How many sites must stay to the end."""
+    step_seconds: float = Field(default=3600, gt=0)
+    """How long each step waits for the slower sites."""
+    rises_with: tuple[str, ...] = ()
+    falls_with: tuple[str, ...] = ()
+    """Coordinates whose sign is known beforehand. A site whose index clearly says the opposite flips it."""
+    keys: dict[Name, PublicKey] = Field(default_factory=dict)
+    """Each site's signing key; the aggregator fills them in when it opens the study."""
 
     @model_validator(mode="after")
     def _threshold_is_safe(self) -> Self:
         if len(set(self.roster)) < len(self.roster):
             raise ValueError("the roster names a site twice")
-        least = max(MIN_COHORT, len(self.roster) // 2 + 1)
+        if self.keys and (
+            set(self.keys) != set(self.roster) or len(set(self.keys.values())) < len(self.keys)
+        ):
+            raise ValueError("each site on the roster needs one key of its own")
+        least = least_threshold(len(self.roster))
         if not least <= self.threshold <= len(self.roster):
             raise ValueError(f"the threshold must be between {least} and {len(self.roster)}")
         return self

@@ -1,0 +1,22 @@
+"""Structured logs: one JSON object a line. Callers pass names and reasons, never indices or secrets."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+_LOGGER = logging.getLogger("steinlink")
+_LOGGER.addHandler(logging.NullHandler())
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+def log_event(event: str, *, level: int = logging.INFO, **fields: str | float | None) -> None:
+    line = {"time": now().isoformat(timespec="seconds"), "level": logging.getLevelName(level).lower()}
+    _LOGGER.log(level, json.dumps({**line, "event": event, **fields}))
+
+
+def log_to_stderr() -> None:
+    _LOGGER.addHandler(logging.StreamHandler())
+    _LOGGER.setLevel(logging.INFO)

@@ -1,0 +1,81 @@
+"""The result of an audit."""
+
+import math
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from typing import Any
+
+from steinlink_privacy.ledger.budget import Budget
+from steinlink_privacy.ledger.entries import Spend
+
+
+@dataclass(frozen=True)
+class Release:
+    position: int
+    time: datetime
+    spend: Spend
+    recomputed_epsilon: float | None
+    witnessed: bool
+    """Whether an aggregator's export holds the same entry."""
+
+    def to_fields(self) -> dict[str, Any]:
+        recomputed = self.recomputed_epsilon
+        return {
+            "entry": self.position,
+            "time": self.time.isoformat(),
+            "study": self.spend.study,
+            "epsilon": self.spend.epsilon,
+            "delta": self.spend.delta,
+            "recomputed_epsilon": recomputed
+            if recomputed is not None and math.isfinite(recomputed)
+            else None,
+            "witnessed": self.witnessed,
+        }
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    fingerprint: str
+    budget: Budget
+    releases: list[Release]
+    has_ledger: bool
+    """False where only the aggregator's export speaks of this site."""
+
+
+@dataclass(frozen=True)
+class Key:
+    owner: str
+    fingerprint: str
+    pinned: bool
+
+
+@dataclass(frozen=True)
+class Audit:
+    sites: list[Site]
+    keys: list[Key]
+    problems: list[str]
+    notes: list[str]
+    """What the audit could not check, or an auditor should know."""
+
+    @property
+    def passed(self) -> bool:
+        return not self.problems
+
+    def to_fields(self) -> dict[str, Any]:
+        return {
+            "passed": self.passed,
+            "problems": self.problems,
+            "notes": self.notes,
+            "sites": [
+                {
+                    "name": site.name,
+                    "fingerprint": site.fingerprint,
+                    "has_ledger": site.has_ledger,
+                    "spent": site.budget.to_fields(),
+                    "releases": [release.to_fields() for release in site.releases],
+                }
+                for site in self.sites
+            ],
+            "keys": [asdict(key) for key in self.keys],
+        }

@@ -1,0 +1,187 @@
+"""`audit verify`: from exports alone, what each site spent and whether anyone's record was tampered with."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from steinlink_core.errors import SteinlinkError
+from steinlink_privacy.audit.findings import Audit, Key, Release, Site
+from steinlink_privacy.audit.reading import LedgerExport, StudyExport, read_export
+from steinlink_privacy.identity.signatures import Signed, fingerprint, parse_fingerprint
+from steinlink_privacy.ledger.budget import Budget, recomputed, understates_epsilon
+from steinlink_privacy.ledger.entries import LedgerEntry, Spend
+
+
+def verify_exports(files: Mapping[str, bytes], pins: Sequence[str] = ()) -> Audit:
+    """`files` are exports by name. A pin is a fingerprint, or NAME=FINGERPRINT, that must be among the keys."""
+    auditor = _Auditor()
+    # 1. Every signature and every chain is sound.
+    for name, content in files.items():
+        auditor.read(name, content)
+    # 2. Several exports of one chain tell one story, and a name has one key.
+    auditor.compare_exports()
+    # 3. Each ledger holds every entry that the aggregator witnessed, and the other way round.
+    auditor.match_ledgers_to_witnesses()
+    auditor.match_studies_to_receipts()
+    # 4. Each ε follows from the recorded noise, and no total ever passed the cap then in force.
+    sites = auditor.add_up()
+    # 5. The keys are those that the auditor expects.
+    keys = auditor.check_pins(pins)
+    return Audit(sites, keys, list(dict.fromkeys(auditor.problems)), auditor.notes)
+
+
+@dataclass
+class _Auditor:
+    ledgers: list[LedgerExport] = field(default_factory=list)
+    studies: list[StudyExport] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def read(self, name: str, content: bytes) -> None:
+        try:
+            export = read_export(content, name)
+        except SteinlinkError as error:
+            self.problems.append(error.cause)
+            return
+        if isinstance(export, LedgerExport):
+            self.ledgers.append(export)
+        else:
+            self.studies.append(export)
+
+    def compare_exports(self) -> None:
+        latest: dict[object, LedgerExport | StudyExport] = {}
+        exports: list[LedgerExport | StudyExport] = [*self.ledgers, *self.studies]
+        for export in sorted(exports, key=lambda export: (export.time, len(export.signed))):
+            if earlier := latest.get(export.chain_id):
+                self._require_entries(export, enumerate(earlier.signed), earlier.file)
+            latest[export.chain_id] = export
+        self.ledgers = [export for export in latest.values() if isinstance(export, LedgerExport)]
+        self.studies = [export for export in latest.values() if isinstance(export, StudyExport)]
+
+        keys: dict[tuple[str, str], str] = {}
+        for (name, key), aggregators in self._nodes().items():
+            # A ledger that names no aggregator could stand in for the same name at any of them.
+            for aggregator in aggregators or {study.key for study in self.studies}:
+                if keys.setdefault((aggregator, name), key) != key:
+                    first = fingerprint(keys[aggregator, name])
+                    self.problems.append(f"{name} appears with two keys: {first} and {fingerprint(key)}.")
+
+    def match_ledgers_to_witnesses(self) -> None:
+        ledgers = {ledger.key: ledger for ledger in self.ledgers}
+        for study in self.studies:
+            for witness in study.witnesses:
+                where = f"entry {witness.position} of {study.file}"
+                if witness.is_conflict:
+                    self.problems.append(
+                        f"Entry {witness.entry.position} of {witness.entry.node}'s ledger contradicts a ledger that "
+                        f"it showed before ({where}): it was rolled back or forked."
+                    )
+                if ledger := ledgers.get(witness.signed.signer):
+                    self._require_entries(ledger, [(witness.entry.position, witness.signed)], where)
+
+    def match_studies_to_receipts(self) -> None:
+        studies = {study.chain_id: study for study in self.studies}
+        for ledger in self.ledgers:
+            for signed, receipt in ledger.receipts:
+                if study := studies.get((signed.signer, receipt.study_hash)):
+                    self._require_entries(study, [(receipt.position, signed)], f"a receipt in {ledger.file}")
+
+    def add_up(self) -> list[Site]:
+        witnessed: dict[str, dict[str, LedgerEntry]] = {}
+        for study in self.studies:
+            for witness in study.witnesses:
+                witnessed.setdefault(witness.signed.signer, {})[witness.signed.hash] = witness.entry
+        sites = []
+        for ledger in self.ledgers:
+            entries = dict(zip((signed.hash for signed in ledger.signed), ledger.entries, strict=True))
+            seen = witnessed.pop(ledger.key, {})
+            # Witnessed entries that the ledger lacks were spent all the same.
+            sites.append(self._site(ledger.key, {**entries, **seen}, set(seen), has_ledger=True))
+        for key, seen in witnessed.items():
+            sites.append(self._site(key, seen, set(seen), has_ledger=False))
+        if lacking := [site.name for site in sites if not site.has_ledger]:
+            self.notes.append(
+                f"Without their ledgers, totals are lower bounds and caps unchecked for: {', '.join(lacking)}."
+            )
+        if unseen := [s.name for s in sites if s.releases and not s.releases[-1].witnessed]:
+            self.notes.append(
+                f"No aggregator export witnesses the latest release of: {', '.join(unseen)}. A site can rewrite the "
+                "part of its ledger that nobody witnessed."
+            )
+        return sorted(sites, key=lambda site: site.name)
+
+    def check_pins(self, pins: Sequence[str]) -> list[Key]:
+        owners = [*self._nodes(), *dict.fromkeys(("aggregator", study.key) for study in self.studies)]
+        keys = [(name, fingerprint(key)) for name, key in owners]
+        pinned = set()
+        for pin in pins:
+            name, _, text = pin.rpartition("=")
+            expected = parse_fingerprint(text)
+            named = [found for owner, found in keys if name in ("", owner)]
+            if expected not in named or (name and len(named) > 1):
+                self.problems.append(
+                    f"The pin {pin} does not match; the exports have {', '.join(named) or 'no such key'}."
+                )
+            else:
+                pinned.add(expected)
+        if any(found not in pinned for _, found in keys):
+            self.notes.append(
+                "Keys that are not pinned were taken from the exports. Compare them with their owners."
+            )
+        return [Key(name, found, found in pinned) for name, found in keys]
+
+    def _site(
+        self, key: str, entries: Mapping[str, LedgerEntry], witnessed: set[str], *, has_ledger: bool
+    ) -> Site:
+        budget, releases, caps = Budget(), [], []
+        ordered = sorted(entries.items(), key=lambda pair: pair[1].position)
+        name = ordered[0][1].node
+        for entry_hash, entry in ordered:
+            where, event = f"Entry {entry.position} of {name}'s ledger", entry.event
+            budget = budget.after(event)
+            if budget.is_overspent:
+                self.problems.append(
+                    f"{where} overspends: the total is {budget.describe_spent()} against a cap of {budget.describe_cap()}."
+                )
+            if event.kind == "cap":
+                caps.append(f"{budget.describe_cap()} (entry {entry.position})")
+            if isinstance(event, Spend):
+                epsilon = self._recompute(event, where)
+                releases.append(Release(entry.position, entry.time, event, epsilon, entry_hash in witnessed))
+        if len(caps) > 1:
+            self.notes.append(f"{name} changed its cap: {', then '.join(caps)}.")
+        return Site(name, fingerprint(key), budget, releases, has_ledger)
+
+    def _recompute(self, spend: Spend, where: str) -> float | None:
+        if spend.plan is None:
+            return None
+        epsilon = recomputed(spend.plan)
+        if understates_epsilon(spend.plan):
+            self.problems.append(
+                f"{where} claims ε={spend.plan.epsilon:g}, but its noise gives only ε={epsilon:.6g}."
+            )
+        return epsilon
+
+    def _require_entries(
+        self, export: LedgerExport | StudyExport, entries: Iterable[tuple[int, Signed]], witness: str
+    ) -> None:
+        for position, signed in entries:
+            if position >= len(export.signed):
+                self.problems.append(
+                    f"Entry {position} is missing from {export.file}, though {witness} witnesses it: the chain was cut "
+                    "short, or the export was made too early."
+                )
+                return
+            if export.signed[position].hash != signed.hash:
+                self.problems.append(
+                    f"Entry {position} of {export.file} differs from the one in {witness}: the chain was rolled back "
+                    "or forked."
+                )
+                return
+
+    def _nodes(self) -> dict[tuple[str, str], set[str]]:
+        """For each name and key, the aggregators that it is seen to work with."""
+        nodes = {(ledger.node, ledger.key): set[str]() for ledger in self.ledgers}
+        for study in self.studies:
+            for witness in study.witnesses:
+                nodes.setdefault((witness.entry.node, witness.signed.signer), set()).add(study.key)
+        return nodes

@@ -1,0 +1,100 @@
+"""A message is signed by its sender, then encrypted to the aggregator.
+
+HPKE does not authenticate the sender, and a bare signature could be re-encrypted to someone else.
+So one context (version, study, sender, recipient) goes into both the signature and HPKE's `info`.
+"""
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hpke
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PublicKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
+from google.protobuf.message import DecodeError
+
+from steinlink_core.records import canonical
+from steinlink_privacy.identity.signatures import is_signed_by
+from steinlink_privacy.refusals import Reason, Refusal
+from steinlink_protos.v1.message_pb2 import Release, SealedMessage, SignedRelease
+
+FORMAT_VERSION = 1
+MAX_MESSAGE_BYTES = 2**20
+
+_SUITE = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
+_X25519_BYTES = 32
+
+
+def load_encryption_key(encryption_key: str) -> hpke.MLKEM768X25519PublicKey:
+    raw = bytes.fromhex(encryption_key)
+    return hpke.MLKEM768X25519PublicKey(
+        MLKEM768PublicKey.from_public_bytes(raw[:-_X25519_BYTES]),
+        X25519PublicKey.from_public_bytes(raw[-_X25519_BYTES:]),
+    )
+
+
+def seal(
+    release: Release,
+    *,
+    study_hash: str,
+    sender: str,
+    key: Ed25519PrivateKey,
+    recipient: str,
+    encryption_key: str,
+) -> bytes:
+    message = SealedMessage(
+        format_version=FORMAT_VERSION,
+        study_hash=bytes.fromhex(study_hash),
+        sender=sender,
+        recipient=bytes.fromhex(recipient),
+    )
+    context, content = _context(message), release.SerializeToString()
+    signed = SignedRelease(release=content, signature=key.sign(context + content))
+    message.ciphertext = _SUITE.encrypt(
+        signed.SerializeToString(), load_encryption_key(encryption_key), info=context
+    )
+    return message.SerializeToString()
+
+
+def parse_sealed(content: bytes) -> SealedMessage:
+    """The outer layer. Nothing in it is authentic until `unseal` has passed."""
+    if len(content) > MAX_MESSAGE_BYTES:
+        raise Refusal(Reason.TOO_LARGE, f"The message is larger than {MAX_MESSAGE_BYTES:,} bytes.")
+    try:
+        message = SealedMessage.FromString(content)
+    except DecodeError:
+        raise Refusal(Reason.MALFORMED, "These bytes are not a steinlink message.") from None
+    if message.format_version not in (0, FORMAT_VERSION):
+        raise Refusal(Reason.UNKNOWN_VERSION, f"The message has format version {message.format_version}.")
+    # One message has one encoding, so that nobody but its sender can change its digest.
+    message.DiscardUnknownFields()
+    if not message.format_version or message.SerializeToString() != content:
+        raise Refusal(Reason.MALFORMED, "These bytes are not a steinlink message.")
+    return message
+
+
+def unseal(message: SealedMessage, *, decryption: hpke.MLKEM768X25519PrivateKey, sender_key: str) -> Release:
+    context = _context(message)
+    try:
+        plain = _SUITE.decrypt(message.ciphertext, decryption, info=context)
+    except (InvalidTag, ValueError):
+        raise Refusal(
+            Reason.UNDECRYPTABLE, "The message was damaged, or sealed for another study, sender or recipient."
+        ) from None
+    try:
+        signed = SignedRelease.FromString(plain)
+        if not is_signed_by(sender_key, signed.signature, context + signed.release):
+            raise Refusal(Reason.BAD_SIGNATURE, f"The message is not signed by the key of {message.sender}.")
+        return Release.FromString(signed.release)
+    except DecodeError:
+        raise Refusal(Reason.MALFORMED, "The message does not hold a release.") from None
+
+
+def _context(message: SealedMessage) -> bytes:
+    return canonical(
+        {
+            "format": "steinlink.message",
+            "version": message.format_version,
+            "study": message.study_hash.hex(),
+            "sender": message.sender,
+            "recipient": message.recipient.hex(),
+        }
+    )

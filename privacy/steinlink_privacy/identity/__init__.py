@@ -1,0 +1,1 @@
+"""Who is who: keys, signed documents, certificates and enrolment."""

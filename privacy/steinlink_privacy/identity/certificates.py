@@ -1,0 +1,129 @@
+"""The aggregator's own certificate authority, which issues the certificates for mutual TLS."""
+
+import ipaddress
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from steinlink_core.errors import FormatError, InputError
+from steinlink_core.events import now
+
+AUTHORITY_PREFIX = "steinlink authority "
+LIFETIME = timedelta(days=730)
+_AUTHORITY_LIFETIME = timedelta(days=30 * 365)
+# A fresh certificate must work on a machine whose clock or time zone is wrong.
+_BACKDATING = timedelta(days=1)
+_DNS_NAME = r"(?=.{1,253}$)[a-z0-9_]([a-z0-9_-]{0,62})(\.[a-z0-9_][a-z0-9_-]{0,62})*"
+
+
+@dataclass(frozen=True)
+class Authority:
+    key: ec.EllipticCurvePrivateKey
+    certificate: x509.Certificate
+
+    @classmethod
+    def create(cls, key: ec.EllipticCurvePrivateKey, label: str) -> "Authority":
+        name = _name(AUTHORITY_PREFIX + label)
+        builder = (
+            _builder(name, name, key.public_key(), _AUTHORITY_LIFETIME)
+            .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+            .add_extension(_key_usage(signs_certificates=True), critical=True)
+        )
+        return cls(key, builder.sign(key, hashes.SHA256()))
+
+    def issue_for_server(
+        self, key: ec.EllipticCurvePublicKey, hosts: Sequence[str], lifetime: timedelta = LIFETIME
+    ) -> x509.Certificate:
+        names = [host_name(host) for host in hosts]
+        return self._issue("steinlink aggregator", key, names, ExtendedKeyUsageOID.SERVER_AUTH, lifetime)
+
+    def issue_for_node(
+        self, key: ec.EllipticCurvePublicKey, name: str, signing_key: str, lifetime: timedelta = LIFETIME
+    ) -> x509.Certificate:
+        names = [x509.UniformResourceIdentifier(signing_key_uri(signing_key))]
+        return self._issue(name, key, names, ExtendedKeyUsageOID.CLIENT_AUTH, lifetime)
+
+    def _issue(
+        self,
+        subject: str,
+        key: ec.EllipticCurvePublicKey,
+        names: Sequence[x509.GeneralName],
+        purpose: x509.ObjectIdentifier,
+        lifetime: timedelta,
+    ) -> x509.Certificate:
+        return (
+            _builder(_name(subject), self.certificate.subject, key, lifetime)
+            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+            .add_extension(_key_usage(signs_certificates=False), critical=True)
+            .add_extension(x509.ExtendedKeyUsage([purpose]), critical=False)
+            .add_extension(x509.SubjectAlternativeName(names), critical=False)
+            .add_extension(
+                x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key()), critical=False
+            )
+            .sign(self.key, hashes.SHA256())
+        )
+
+
+def signing_key_uri(signing_key: str) -> str:
+    """Ties a node's certificate to the key that signs its messages."""
+    return f"urn:steinlink:key:{signing_key}"
+
+
+def host_name(host: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(host))
+    except ValueError:
+        if re.fullmatch(_DNS_NAME, host.lower()):
+            return x509.DNSName(host.lower())
+    raise InputError(
+        f"{host!r} is neither a DNS name nor an IP address.",
+        "Give the name by which nodes reach the aggregator, without a scheme or a port.",
+    )
+
+
+def to_pem(certificate: x509.Certificate) -> str:
+    return certificate.public_bytes(serialization.Encoding.PEM).decode()
+
+
+def from_pem(pem: str) -> x509.Certificate:
+    try:
+        return x509.load_pem_x509_certificate(pem.encode())
+    except (ValueError, x509.InvalidVersion) as error:
+        raise FormatError("A certificate is unreadable.", "Ask for a fresh copy.") from error
+
+
+def _name(common_name: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
+
+
+def _builder(
+    subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePublicKey, lifetime: timedelta
+) -> x509.CertificateBuilder:
+    return x509.CertificateBuilder(
+        issuer_name=issuer,
+        subject_name=subject,
+        public_key=key,
+        serial_number=x509.random_serial_number(),
+        not_valid_before=now() - _BACKDATING,
+        not_valid_after=now() + lifetime,
+    ).add_extension(x509.SubjectKeyIdentifier.from_public_key(key), critical=False)
+
+
+def _key_usage(*, signs_certificates: bool) -> x509.KeyUsage:
+    return x509.KeyUsage(
+        digital_signature=True,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=signs_certificates,
+        crl_sign=False,
+        encipher_only=False,
+        decipher_only=False,
+    )

@@ -1,0 +1,110 @@
+"""The signed documents that pass between operators: the request, the bundle and the study."""
+
+from typing import Annotated
+
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from pydantic import Field, field_validator
+
+from steinlink_core.errors import TrustError
+from steinlink_core.records import Hex, Name, PublicKey, Record
+from steinlink_core.study import Study
+from steinlink_privacy.envelope import load_encryption_key
+from steinlink_privacy.identity.certificates import from_pem, host_name
+from steinlink_privacy.identity.keyring import Keyring
+from steinlink_privacy.identity.signatures import Signed, fingerprint, parse_fingerprint
+
+Port = Annotated[int, Field(ge=1, le=65535)]
+
+
+class Request(Record):
+    """A node asks to be enrolled. It holds public keys only."""
+
+    name: Name
+    tls_key: Hex
+    """An uncompressed P-256 point."""
+
+    @field_validator("tls_key")
+    @classmethod
+    def _is_on_the_curve(cls, tls_key: str) -> str:
+        _load_point(tls_key)
+        return tls_key
+
+    @property
+    def tls_public_key(self) -> ec.EllipticCurvePublicKey:
+        return _load_point(self.tls_key)
+
+
+class Bundle(Record):
+    """The aggregator's answer: all that a node needs to reach it and write to it. It holds no secret."""
+
+    node: Name
+    node_key: PublicKey
+    hosts: tuple[str, ...] = Field(min_length=1)
+    port: Port
+    encryption_key: Hex
+    authority_certificate: str
+    node_certificate: str
+
+    @field_validator("hosts")
+    @classmethod
+    def _hosts_are_names(cls, hosts: tuple[str, ...]) -> tuple[str, ...]:
+        for host in hosts:
+            host_name(host)
+        return hosts
+
+    @field_validator("encryption_key")
+    @classmethod
+    def _key_loads(cls, encryption_key: str) -> str:
+        load_encryption_key(encryption_key)
+        return encryption_key
+
+    @field_validator("authority_certificate", "node_certificate")
+    @classmethod
+    def _certificate_loads(cls, pem: str) -> str:
+        from_pem(pem)
+        return pem
+
+
+def write_request(name: str, keys: Keyring) -> bytes:
+    point = keys.tls.public_key().public_bytes(
+        serialization.Encoding.X962, serialization.PublicFormat.UncompressedPoint
+    )
+    return Signed.create("request", Request(name=name, tls_key=point.hex()), keys.signing).to_bytes(indent=2)
+
+
+def read_request(content: bytes, what: str) -> tuple[Request, str]:
+    """The request and its signing key, which only a comparison of fingerprints can vouch for."""
+    signed = Signed.parse(content, "request", what)
+    return signed.read(Request, "request", what, signer=signed.signer), signed.signer
+
+
+def write_bundle(bundle: Bundle, key: Ed25519PrivateKey) -> bytes:
+    return Signed.create("bundle", bundle, key).to_bytes(indent=2)
+
+
+def read_bundle(content: bytes, what: str) -> tuple[Bundle, str]:
+    """The bundle and its signing key, which only a comparison of fingerprints can vouch for."""
+    signed = Signed.parse(content, "bundle", what)
+    return signed.read(Bundle, "bundle", what, signer=signed.signer), signed.signer
+
+
+def write_study(study: Study, key: Ed25519PrivateKey) -> bytes:
+    return Signed.create("study", study.to_fields(), key).to_bytes(indent=2)
+
+
+def read_study(content: bytes, what: str, *, aggregator_key: str) -> Study:
+    return Signed.parse(content, "study", what).read(Study, "study", what, signer=aggregator_key)
+
+
+def require_fingerprint(signing_key: str, expected: str | None, what: str) -> None:
+    if expected is not None and parse_fingerprint(expected) != fingerprint(signing_key):
+        raise TrustError(
+            f"{what} has the fingerprint {fingerprint(signing_key)}, not {parse_fingerprint(expected)}.",
+            "Do not use it: it may have been replaced on its way. Ask its sender to read theirs out again.",
+        )
+
+
+def _load_point(point: str) -> ec.EllipticCurvePublicKey:
+    return ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256R1(), bytes.fromhex(point))

@@ -1,0 +1,137 @@
+"""A role's private keys: made where they are used, kept in one 0600 file, optionally under a passphrase."""
+
+import json
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TypeAlias, TypeVar
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hpke, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from steinlink_core.errors import FormatError, TrustError
+from steinlink_core.files import read_file, write_file
+from steinlink_core.records import Hex, Record, check_format, parse_json, parse_record
+
+AskPassphrase: TypeAlias = Callable[[], str]
+_K = TypeVar("_K")
+
+
+class _Locked(Record):
+    salt: Hex
+    nonce: Hex
+    ciphertext: Hex
+
+
+class _KeyFile(Record):
+    format: str
+    version: int
+    keys: dict[str, Hex] | None = None
+    locked: _Locked | None = None
+
+
+@dataclass(frozen=True)
+class Keyring:
+    """A node has `signing` and `tls`. An aggregator also has `authority` and the two halves of `decryption`."""
+
+    material: dict[str, str] = field(repr=False)
+
+    @classmethod
+    def generate(cls, *, aggregator: bool) -> "Keyring":
+        keys = {"signing": Ed25519PrivateKey.generate().private_bytes_raw(), "tls": _new_tls_key()}
+        if aggregator:
+            keys["authority"] = _new_tls_key()
+            keys["mlkem"] = MLKEM768PrivateKey.generate().private_bytes_raw()
+            keys["x25519"] = X25519PrivateKey.generate().private_bytes_raw()
+        return cls({name: key.hex() for name, key in keys.items()})
+
+    @classmethod
+    def load(cls, path: Path, ask: AskPassphrase | None) -> "Keyring":
+        fields = parse_json(read_file(path), str(path))
+        check_format(fields, "keys", str(path))
+        stored = parse_record(_KeyFile, fields, str(path), "Restore it from a backup.")
+        if stored.locked is None:
+            return cls(stored.keys or {})
+        if ask is None:
+            raise TrustError(f"{path} is kept under a passphrase.", "Give the passphrase.")
+        salt, nonce, ciphertext = (bytes.fromhex(part) for _, part in stored.locked)
+        try:
+            return cls(json.loads(_cipher(ask(), salt).decrypt(nonce, ciphertext, None)))
+        except (InvalidTag, ValueError):
+            raise TrustError(f"The passphrase does not open {path}.", "Check it and try again.") from None
+
+    def save(self, path: Path, passphrase: str | None) -> None:
+        content: dict[str, object] = {"keys": self.material}
+        if passphrase:
+            salt, nonce = secrets.token_bytes(16), secrets.token_bytes(12)
+            ciphertext = _cipher(passphrase, salt).encrypt(nonce, json.dumps(self.material).encode(), None)
+            content = {"locked": {"salt": salt.hex(), "nonce": nonce.hex(), "ciphertext": ciphertext.hex()}}
+        write_file(path, json.dumps({"format": "steinlink.keys", "version": 1, **content}), private=True)
+
+    @cached_property
+    def signing(self) -> Ed25519PrivateKey:
+        return self._key("signing", Ed25519PrivateKey.from_private_bytes)
+
+    @cached_property
+    def tls(self) -> ec.EllipticCurvePrivateKey:
+        return self._key("tls", _load_tls_key)
+
+    @property
+    def tls_pem(self) -> bytes:
+        return _private_bytes(self.tls, serialization.Encoding.PEM)
+
+    @cached_property
+    def authority(self) -> ec.EllipticCurvePrivateKey:
+        return self._key("authority", _load_tls_key)
+
+    @cached_property
+    def decryption(self) -> hpke.MLKEM768X25519PrivateKey:
+        return hpke.MLKEM768X25519PrivateKey(*self._decryption_halves())
+
+    @property
+    def encryption_key(self) -> str:
+        """The public half of `decryption`: the ML-KEM key, then the X25519 key."""
+        return "".join(half.public_key().public_bytes_raw().hex() for half in self._decryption_halves())
+
+    def _decryption_halves(self) -> tuple[MLKEM768PrivateKey, X25519PrivateKey]:
+        return (
+            self._key("mlkem", MLKEM768PrivateKey.from_seed_bytes),
+            self._key("x25519", X25519PrivateKey.from_private_bytes),
+        )
+
+    def _key(self, name: str, load: Callable[[bytes], _K]) -> _K:
+        try:
+            return load(bytes.fromhex(self.material[name]))
+        except (KeyError, ValueError):
+            raise FormatError(
+                f"The {name} key is missing or damaged.", "Restore keys.json from a backup."
+            ) from None
+
+
+def _cipher(passphrase: str, salt: bytes) -> AESGCM:
+    return AESGCM(
+        Scrypt(salt=salt, length=32, n=2**17, r=8, p=1).derive(passphrase.encode(errors="surrogateescape"))
+    )
+
+
+def _new_tls_key() -> bytes:
+    return _private_bytes(ec.generate_private_key(ec.SECP256R1()), serialization.Encoding.DER)
+
+
+def _load_tls_key(content: bytes) -> ec.EllipticCurvePrivateKey:
+    key = serialization.load_der_private_key(content, None)
+    if not isinstance(key, ec.EllipticCurvePrivateKey):
+        raise ValueError("not an elliptic-curve key")
+    return key
+
+
+def _private_bytes(key: ec.EllipticCurvePrivateKey, encoding: serialization.Encoding) -> bytes:
+    return key.private_bytes(encoding, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

@@ -1,0 +1,100 @@
+"""Ed25519 signatures, fingerprints, and the signed JSON document that most stored formats use."""
+
+import json
+from typing import Any
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from steinlink_core.errors import InputError, TrustError
+from steinlink_core.records import (
+    Hex,
+    PublicKey,
+    R,
+    Record,
+    canonical,
+    check_format,
+    digest,
+    parse_json,
+    parse_record,
+)
+
+_FINGERPRINT_DIGITS = 40
+_FRESH_COPY = "Ask its sender for a fresh copy."
+
+
+def public_key(key: Ed25519PrivateKey) -> str:
+    return key.public_key().public_bytes_raw().hex()
+
+
+def fingerprint(signing_key: str) -> str:
+    """160 bits of the key's SHA-256, in groups that are easy to read aloud."""
+    return parse_fingerprint(digest(bytes.fromhex(signing_key))[:_FINGERPRINT_DIGITS])
+
+
+def parse_fingerprint(text: str) -> str:
+    """A fingerprint as someone typed it, in the form in which it is printed."""
+    digits = "".join(c for c in text.lower() if c not in " -:")
+    if len(digits) != _FINGERPRINT_DIGITS or digits.strip("0123456789abcdef"):
+        raise InputError(f"{text!r} is not a fingerprint.", "Give all ten groups of four hex digits.")
+    return "-".join(digits[start : start + 4] for start in range(0, len(digits), 4))
+
+
+def is_signed_by(signing_key: str, signature: bytes, content: bytes) -> bool:
+    try:
+        Ed25519PublicKey.from_public_bytes(bytes.fromhex(signing_key)).verify(signature, content)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
+
+
+class Signed(Record):
+    """A JSON document with a signature over the RFC 8785 form of all its other fields."""
+
+    format: str
+    version: int
+    signer: PublicKey
+    body: dict[str, Any]
+    signature: Hex
+
+    @classmethod
+    def create(cls, kind: str, body: Record | dict[str, Any], key: Ed25519PrivateKey) -> "Signed":
+        fields: dict[str, Any] = {
+            "format": f"steinlink.{kind}",
+            "version": 1,
+            "signer": public_key(key),
+            "body": body.model_dump(mode="json") if isinstance(body, Record) else body,
+        }
+        return cls(**fields, signature=key.sign(canonical(fields)).hex())
+
+    @classmethod
+    def parse(cls, content: bytes, kind: str, what: str) -> "Signed":
+        """Checks the form only; `verified` checks the signature."""
+        fields = parse_json(content, what)
+        check_format(fields, kind, what)
+        return parse_record(cls, fields, what, _FRESH_COPY)
+
+    @property
+    def hash(self) -> str:
+        return digest(self._signed_bytes())
+
+    def verified(self, kind: str, what: str, *, signer: str) -> dict[str, Any]:
+        """The body, if this is a document of that kind from `signer`."""
+        check_format({"format": self.format, "version": self.version}, kind, what)
+        if self.signer != signer:
+            raise TrustError(
+                f"{what} is signed by {fingerprint(self.signer)}, not by {fingerprint(signer)}.",
+                "Do not use it. Check where it came from.",
+            )
+        if not is_signed_by(signer, bytes.fromhex(self.signature), self._signed_bytes()):
+            raise TrustError(f"{what} was changed after it was signed.", _FRESH_COPY)
+        return self.body
+
+    def read(self, record: type[R], kind: str, what: str, *, signer: str) -> R:
+        return parse_record(record, self.verified(kind, what, signer=signer), what, _FRESH_COPY)
+
+    def to_bytes(self, *, indent: int | None = None) -> bytes:
+        return json.dumps(dict(self), indent=indent).encode() + b"\n"
+
+    def _signed_bytes(self) -> bytes:
+        return canonical({name: value for name, value in self if name != "signature"})

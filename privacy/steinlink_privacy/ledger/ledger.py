@@ -1,0 +1,95 @@
+"""A node's ledger. Checking the cap and recording the spend are one transaction."""
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from steinlink_core.database import Database
+from steinlink_core.errors import PrivacyError, TrustError
+from steinlink_privacy.identity.signatures import Signed
+from steinlink_privacy.ledger.budget import Budget, describe_budget
+from steinlink_privacy.ledger.chain import StoredChain, read_chain
+from steinlink_privacy.ledger.entries import LEDGER_ENTRY, Cap, LedgerEntry, Spend, Started
+
+_RESTORE = "Spend nothing more from it. Restore the newest backup; see docs/operations.md."
+
+
+class Ledger:
+    def __init__(self, database: Database, node: str, signing_key: str) -> None:
+        self.chain = StoredChain(database, "ledger", LEDGER_ENTRY)
+        self._node = node
+        self._signing_key = signing_key
+
+    def entries(self) -> list[LedgerEntry]:
+        """Verified on every read: a total is never taken from a damaged ledger."""
+        try:
+            entries = read_chain(
+                self.chain.entries(),
+                LedgerEntry,
+                LEDGER_ENTRY,
+                signer=self._signing_key,
+                what="this node's ledger",
+            )
+        except TrustError as error:
+            raise TrustError(error.cause, _RESTORE) from error
+        if not entries:
+            raise TrustError("This node's ledger has lost its first entry.", _RESTORE)
+        return entries
+
+    def budget(self, *, study: str | None = None) -> Budget:
+        """All that was spent, or what was spent on the studies of one name."""
+        events = [entry.event for entry in self.entries()]
+        return Budget.of(e for e in events if study is None or (isinstance(e, Spend) and e.study == study))
+
+    def spend_at(self, position: int) -> Spend:
+        for entry in self.entries():
+            if entry.position == position and isinstance(entry.event, Spend):
+                return entry.event
+        raise TrustError(f"This ledger was rolled back: the outbox relies on its entry {position}.", _RESTORE)
+
+    def start(self, key: Ed25519PrivateKey) -> None:
+        self.chain.append(Started(), key, node=self._node)
+
+    def set_cap(self, cap: Cap, key: Ed25519PrivateKey) -> None:
+        with self.chain.database.transaction():
+            budget = self.budget()
+            if budget.after(cap).is_overspent:
+                raise PrivacyError(
+                    f"A lifetime cap of {describe_budget(cap.epsilon, cap.delta)} would be untrue: this node has "
+                    f"already spent {budget.describe_spent()}.",
+                    "To limit later releases, set require_noise and max_epsilon in policy.toml."
+                    if budget.without_noise
+                    else "Choose a cap no lower than that.",
+                )
+            self.chain.append(cap, key, node=self._node)
+
+    def check_affordable(self, spend: Spend) -> None:
+        budget = self.budget()
+        if not budget.after(spend).is_overspent:
+            return
+        if spend.plan is None:
+            raise PrivacyError(
+                f"A release without noise is unbounded, and this node has a cap of {budget.describe_cap()}.",
+                "Give --epsilon instead.",
+            )
+        raise PrivacyError(
+            f"A release at {describe_budget(spend.epsilon, spend.delta)} would pass this node's lifetime cap of "
+            f"{budget.describe_cap()}; it has spent {budget.describe_spent()}.",
+            "Choose a smaller budget, or raise the cap with `steinlink node budget`.",
+        )
+
+    def spend(self, spend: Spend, key: Ed25519PrivateKey) -> int:
+        """Record it if the cap allows; gives the entry's position."""
+        with self.chain.database.transaction():
+            self.check_affordable(spend)
+            return int(self.chain.append(spend, key, node=self._node).body["position"])
+
+    def check_holds(self, witnessed: Signed) -> None:
+        """Refuse to go on if the aggregator can show an entry, signed by this node, that is not here."""
+        entry = witnessed.read(
+            LedgerEntry, LEDGER_ENTRY, "The witnessed ledger entry", signer=self._signing_key
+        )
+        if witnessed.hash not in (signed.hash for signed in self.chain.entries()):
+            raise TrustError(
+                f"This ledger was rolled back: the aggregator holds its entry {entry.position} of "
+                f"{entry.time:%Y-%m-%d}, which is not here, so its total is too low.",
+                _RESTORE,
+            )

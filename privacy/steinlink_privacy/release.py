@@ -1,0 +1,85 @@
+"""Between an index and the Release inside a message, with the checks that a received one must pass."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from steinlink_core.errors import SteinlinkError
+from steinlink_core.index import Index
+from steinlink_core.study import Study
+from steinlink_privacy.identity.signatures import Signed
+from steinlink_privacy.ledger.budget import understates_epsilon
+from steinlink_privacy.ledger.entries import LEDGER_ENTRY, LedgerEntry, Spend
+from steinlink_privacy.refusals import Reason, Refusal
+from steinlink_protos.v1.message_pb2 import PlainIndex, Release
+
+_NORM_TOLERANCE = 1e-6
+_HASH_BYTES = 32
+
+
+def to_wire(index: Index) -> PlainIndex:
+    return PlainIndex(direction=index.direction.tolist(), errors=index.errors.tolist(), rows=index.rows)
+
+
+def from_wire(wire: PlainIndex, study: Study, spend: Spend, site: str) -> Index:
+    direction, errors = np.array(wire.direction), np.array(wire.errors)
+    if len(direction) != study.dimension or len(errors) != study.dimension:
+        raise Refusal(
+            Reason.WRONG_DIMENSION, f"The index does not have the study's {study.dimension} coordinates."
+        )
+    weights = np.append(errors, wire.rows)
+    if not (np.isfinite(direction).all() and np.isfinite(weights).all() and (weights >= 0).all()):
+        raise Refusal(
+            Reason.NOT_FINITE, "The index holds a figure that is not finite, or a negative error or count."
+        )
+    if direction.any() and (
+        np.abs(direction).max() > 2 or abs(np.linalg.norm(direction) - 1) > _NORM_TOLERANCE
+    ):
+        raise Refusal(Reason.NOT_UNIT_NORM, "The index is not a unit vector.")
+    return Index(
+        study_hash=study.hash,
+        direction=direction,
+        errors=errors,
+        rows=wire.rows,
+        score=spend.score,
+        epsilon=spend.epsilon,
+        delta=spend.delta,
+        site=site,
+    )
+
+
+def ledger_proof(chain: Sequence[Signed], position: int) -> Release:
+    """A Release that lacks only its content: the entry at `position` and the hashes that lead to it."""
+    return Release(
+        ledger_entry=chain[position].to_bytes(),
+        earlier_hashes=[bytes.fromhex(entry.hash) for entry in chain[:position]],
+    )
+
+
+def read_ledger_proof(
+    release: Release, study: Study, *, sender: str, sender_key: str, recipient: str
+) -> tuple[Signed, Spend]:
+    """The signed entry that paid for this release, and what it says."""
+    what = "The message's ledger entry"
+    try:
+        signed = Signed.parse(release.ledger_entry, LEDGER_ENTRY, what)
+        entry = signed.read(LedgerEntry, LEDGER_ENTRY, what, signer=sender_key)
+        spend, earlier = entry.event, release.earlier_hashes
+        understated = isinstance(spend, Spend) and spend.plan is not None and understates_epsilon(spend.plan)
+    except SteinlinkError as error:
+        raise Refusal(Reason.BAD_LEDGER_ENTRY, error.cause) from error
+    if not isinstance(spend, Spend) or (entry.node, spend.study_hash, spend.recipient) != (
+        sender,
+        study.hash,
+        recipient,
+    ):
+        raise Refusal(Reason.BAD_LEDGER_ENTRY, f"{what} does not pay for this release.")
+    if (
+        not 0 < len(earlier) == entry.position
+        or earlier[-1].hex() != entry.previous
+        or any(len(each) != _HASH_BYTES for each in earlier)
+    ):
+        raise Refusal(Reason.BAD_LEDGER_ENTRY, f"{what} does not follow from the hashes before it.")
+    if understated:
+        raise Refusal(Reason.BAD_LEDGER_ENTRY, f"{what} records too little noise for the ε that it claims.")
+    return signed, spend
