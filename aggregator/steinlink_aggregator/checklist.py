@@ -1,0 +1,147 @@
+"""Whether a message is accepted: one checklist, without I/O. No check depends on the node's clock."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from cryptography.hazmat.primitives import hpke
+
+from steinlink_core.study import Study
+from steinlink_privacy.envelope import unseal
+from steinlink_privacy.identity.certificates import signing_key_uri
+from steinlink_privacy.identity.signatures import Signed
+from steinlink_privacy.masking.fixed_point import word_count
+from steinlink_privacy.refusals import Reason, Refusal
+from steinlink_privacy.release import from_wire, read_ledger_proof
+from steinlink_protos.v1.message_pb2 import SealedMessage
+
+
+@dataclass(frozen=True)
+class Caller:
+    """What the TLS certificate of a connection says."""
+
+    name: str
+    key_uris: frozenset[str]
+
+
+@dataclass(frozen=True)
+class EnrolledNode:
+    name: str
+    signing_key: str
+    certificate_expires: str
+    revoked: str | None
+    ledger_hashes: bytes
+    ledger_head: bytes
+
+
+@dataclass(frozen=True)
+class OpenedStudy:
+    study: Study
+    closed: bool
+
+    def is_open(self, time: datetime) -> bool:
+        return not self.closed and (self.study.deadline is None or time <= self.study.deadline)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the aggregator knows about the sender and the study that a message names."""
+
+    aggregator_key: str
+    decryption: hpke.MLKEM768X25519PrivateKey
+    time: datetime
+    node: EnrolledNode | None
+    study: OpenedStudy | None
+    stored_digest: str | None
+    is_masking_turn: bool
+
+
+@dataclass(frozen=True)
+class Accepted:
+    node: EnrolledNode
+    study: Study
+    entry: Signed
+    ledger_hashes: bytes
+
+
+class LedgerConflict(Refusal):
+    """A message that is sound but for its ledger. It is evidence, and is recorded."""
+
+    def __init__(self, accepted: Accepted) -> None:
+        super().__init__(
+            Reason.LEDGER_CONFLICT,
+            f"The ledger of {accepted.node.name} contradicts one that it showed before: it was rolled back or forked.",
+        )
+        self.accepted = accepted
+
+
+def check_node(name: str, node: EnrolledNode | None, caller: Caller | None) -> EnrolledNode:
+    """The name is enrolled and not revoked, and the connection's certificate is for that name and key."""
+    if node is None:
+        raise Refusal(Reason.NOT_ENROLLED, f"No node called {name!r:.70} is enrolled.")
+    if caller is not None and (
+        caller.name != name or signing_key_uri(node.signing_key) not in caller.key_uris
+    ):
+        raise Refusal(Reason.WRONG_CERTIFICATE, f"The connection's certificate is not that of {name}.")
+    if node.revoked:
+        raise Refusal(Reason.REVOKED, f"{name} has been revoked.")
+    return node
+
+
+def check_message(
+    message: SealedMessage, digest: str, caller: Caller | None, facts: Facts
+) -> Accepted | None:
+    """What to store, or None for a repeat of the stored message. Anything else raises a `Refusal`."""
+    # 1. Size, encoding and format version: `parse_sealed` has checked them.
+
+    # 2. The sender is enrolled, and the claimed name, the certificate and the signing key agree.
+    node = check_node(message.sender, facts.node, caller)
+
+    # 3. It is for this aggregator and for one of its studies.
+    if message.recipient.hex() != facts.aggregator_key:
+        raise Refusal(Reason.WRONG_RECIPIENT, "The message is addressed to another aggregator.")
+    if facts.study is None:
+        raise Refusal(Reason.UNKNOWN_STUDY, "The message answers a study that was not opened here.")
+    study = facts.study.study
+
+    # 4. The same bytes again get the same receipt, also after the study has closed.
+    if digest == facts.stored_digest:
+        return None
+
+    # 5. It decrypts, and the node's key signed it, for this study, sender and recipient.
+    release = unseal(message, decryption=facts.decryption, sender_key=node.signing_key)
+
+    # 6. One message for each node and study.
+    if facts.stored_digest is not None:
+        raise Refusal(
+            Reason.ALREADY_ANSWERED, f"{node.name} has already answered {study.name} with another message."
+        )
+
+    # 7. The study is still open; in a masked study, it is this site's turn.
+    if study.masking is None and not facts.study.is_open(facts.time):
+        raise Refusal(Reason.STUDY_CLOSED, f"Study {study.name} is closed.")
+    if study.masking is not None and not facts.is_masking_turn:
+        raise Refusal(
+            Reason.OUT_OF_TURN, f"Study {study.name} is not taking a masked index from {node.name}."
+        )
+
+    # 8. A signed ledger entry pays for it, with enough noise for its ε, within the study's terms.
+    entry, spend = read_ledger_proof(
+        release, study, sender=node.name, sender_key=node.signing_key, recipient=facts.aggregator_key
+    )
+    if objection := study.privacy.objection(spend.epsilon, spend.delta):
+        raise Refusal(Reason.PRIVACY_TERMS, f"The message breaks the privacy terms: {objection}.")
+
+    # 9. The index has the right dimension, is finite and has unit norm. A masked one shows only its length.
+    if study.masking is None:
+        from_wire(release.index, study, spend, node.name)
+    elif len(release.masked.words) != word_count(study):
+        raise Refusal(
+            Reason.WRONG_DIMENSION, "The message does not hold a masked index of the study's dimension."
+        )
+
+    # 10. Its ledger agrees with every one that the node has shown. Messages may arrive out of order.
+    hashes = b"".join([*release.earlier_hashes, bytes.fromhex(entry.hash)])
+    accepted = Accepted(node, study, entry, hashes)
+    if not (hashes.startswith(node.ledger_hashes) or node.ledger_hashes.startswith(hashes)):
+        raise LedgerConflict(accepted)
+    return accepted

@@ -1,0 +1,1 @@
+"""What the aggregator keeps in its folder: identity, nodes, studies, messages and masked rounds."""

@@ -1,0 +1,88 @@
+"""The aggregator's folder and its own identity."""
+
+import json
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+from steinlink_core.errors import InputError
+from steinlink_core.study import Study
+from steinlink_privacy.identity.certificates import Authority, from_pem, to_pem
+from steinlink_privacy.identity.home import Home
+from steinlink_privacy.identity.keyring import Keyring
+from steinlink_privacy.identity.signatures import fingerprint, public_key
+from steinlink_privacy.ledger.chain import CHAIN_SCHEMA
+
+_SCHEMA = """
+CREATE TABLE nodes (
+    name TEXT PRIMARY KEY COLLATE NOCASE,
+    signing_key TEXT NOT NULL UNIQUE,
+    certificate_expires TEXT NOT NULL,
+    revoked TEXT,
+    ledger_hashes BLOB NOT NULL DEFAULT x'',  -- the longest ledger that the node has shown
+    ledger_head BLOB NOT NULL DEFAULT x''     -- its last signed entry
+);
+CREATE TABLE studies (name TEXT PRIMARY KEY, hash TEXT NOT NULL UNIQUE, signed BLOB NOT NULL, closed TEXT);
+CREATE TABLE messages (
+    study_hash TEXT NOT NULL, node TEXT NOT NULL, digest TEXT NOT NULL, sealed BLOB NOT NULL, receipt BLOB NOT NULL,
+    PRIMARY KEY (study_hash, node)
+);
+CREATE TABLE conflicts (study_hash TEXT NOT NULL, node TEXT NOT NULL, PRIMARY KEY (study_hash, node));
+CREATE TABLE rounds (study_hash TEXT PRIMARY KEY, step INTEGER NOT NULL, since REAL, failed INTEGER NOT NULL);
+CREATE TABLE posts (
+    study_hash TEXT NOT NULL, step INTEGER NOT NULL, node TEXT NOT NULL, post BLOB NOT NULL,
+    PRIMARY KEY (study_hash, step, node)
+);
+"""
+
+
+class AggregatorHome(Home):
+    role = "aggregator"
+    schema = _SCHEMA + CHAIN_SCHEMA
+
+    @classmethod
+    def create(
+        cls, folder: Path, hosts: Sequence[str], port: int, passphrase: str | None = None
+    ) -> "AggregatorHome":
+        keys = Keyring.generate(aggregator=True)
+        authority = Authority.create(keys.authority, fingerprint(public_key(keys.signing))[:19])
+        settings = {
+            "authority_certificate": to_pem(authority.certificate),
+            **_server(authority, keys, hosts, port),
+        }
+        home = cls._create(folder, keys, passphrase, settings)
+        # Lets `fit` and `status` read while `serve` writes.
+        home.database.execute("PRAGMA journal_mode = WAL")
+        return home
+
+    def renew(self, hosts: Sequence[str] = (), port: int | None = None) -> None:
+        """A fresh server certificate under the same authority, so nodes' bundles stay good."""
+        self.remember(_server(self.authority, self.keys, hosts or self.hosts, port or self.port))
+
+    @cached_property
+    def authority(self) -> Authority:
+        return Authority(self.keys.authority, from_pem(self.setting("authority_certificate")))
+
+    @cached_property
+    def parsed_studies(self) -> dict[str, Study]:
+        """By hash. A study never changes, and parsing it for each message would be most of the work."""
+        return {}
+
+    @property
+    def hosts(self) -> tuple[str, ...]:
+        return tuple(json.loads(self.setting("hosts")))
+
+    @property
+    def port(self) -> int:
+        return int(self.setting("port"))
+
+    @property
+    def server_certificate(self) -> str:
+        return self.setting("server_certificate")
+
+
+def _server(authority: Authority, keys: Keyring, hosts: Sequence[str], port: int) -> dict[str, str]:
+    if not hosts:
+        raise InputError("The aggregator needs a host name or IP address.", "Give one with --host.")
+    certificate = authority.issue_for_server(keys.tls.public_key(), hosts)
+    return {"hosts": json.dumps(list(hosts)), "port": str(port), "server_certificate": to_pem(certificate)}

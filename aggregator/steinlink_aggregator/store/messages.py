@@ -1,0 +1,155 @@
+"""Taking messages in, from the network and from files alike. They are stored as they came: sealed."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from steinlink_aggregator.checklist import Accepted, Caller, Facts, LedgerConflict, check_message
+from steinlink_aggregator.store.home import AggregatorHome
+from steinlink_aggregator.store.nodes import find_node
+from steinlink_aggregator.store.rounds import Round
+from steinlink_aggregator.store.studies import find_study_by_hash, record
+from steinlink_core.events import log_event, now
+from steinlink_core.records import digest
+from steinlink_core.study import Study
+from steinlink_privacy.envelope import parse_sealed
+from steinlink_privacy.identity.signatures import Signed
+from steinlink_privacy.ledger.entries import (
+    LEDGER_ENTRY,
+    STUDY_ENTRY,
+    LedgerEntry,
+    Spend,
+    StudyEntry,
+    Witnessed,
+)
+from steinlink_privacy.refusals import Refusal
+from steinlink_protos.v1.message_pb2 import SealedMessage
+
+
+@dataclass(frozen=True)
+class Receipt:
+    content: bytes
+    node: str
+    study: str
+    is_repeat: bool
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What the study's chain says of one stored message."""
+
+    node: str
+    received: str
+    spend: Spend
+
+
+def receive(home: AggregatorHome, content: bytes, caller: Caller | None) -> Receipt:
+    """Verify and store. The message is on disk when this returns. `caller` is None for a file."""
+    message = parse_sealed(content)
+    with home.database.transaction():
+        facts = _facts(home, message)
+        try:
+            accepted = check_message(message, digest(content), caller, facts)
+        except LedgerConflict as refusal:
+            # Raised only after the commit, so that the evidence is kept.
+            conflict: Refusal = refusal
+            _record_conflict(home, refusal.accepted, digest(content))
+        else:
+            return _repeat(home, message) if accepted is None else _store(home, accepted, content)
+    raise conflict
+
+
+def has_answered(home: AggregatorHome, study: Study, node: str) -> bool:
+    return _stored_digest(home, study.hash, node) is not None
+
+
+def answers(home: AggregatorHome, study: Study) -> list[Answer]:
+    found = []
+    for (receipt,) in home.database.execute(
+        "SELECT receipt FROM messages WHERE study_hash = ? ORDER BY node", study.hash
+    ):
+        what = "A stored receipt"
+        entry = Signed.parse(receipt, STUDY_ENTRY, what).read(
+            StudyEntry, STUDY_ENTRY, what, signer=home.signing_key
+        )
+        assert isinstance(entry.event, Witnessed)
+        paid = entry.event.ledger_entry
+        spend = paid.read(LedgerEntry, LEDGER_ENTRY, what, signer=paid.signer).event
+        assert isinstance(spend, Spend)
+        found.append(Answer(entry.event.node, entry.time.isoformat(), spend))
+    return found
+
+
+def sealed_messages(home: AggregatorHome, study: Study) -> Iterator[SealedMessage]:
+    for (sealed,) in home.database.execute(
+        "SELECT sealed FROM messages WHERE study_hash = ? ORDER BY node", study.hash
+    ):
+        yield parse_sealed(sealed)
+
+
+def conflicts(home: AggregatorHome, study: Study) -> list[str]:
+    return [
+        node
+        for (node,) in home.database.execute("SELECT node FROM conflicts WHERE study_hash = ?", study.hash)
+    ]
+
+
+def _facts(home: AggregatorHome, message: SealedMessage) -> Facts:
+    opened = find_study_by_hash(home, message.study_hash.hex())
+    masked = opened is not None and opened.study.masking is not None
+    return Facts(
+        aggregator_key=home.signing_key,
+        decryption=home.keys.decryption,
+        time=now(),
+        node=find_node(home, message.sender),
+        study=opened,
+        stored_digest=_stored_digest(home, message.study_hash.hex(), message.sender),
+        is_masking_turn=opened is not None
+        and masked
+        and Round(home, opened.study).awaits_index_of(message.sender),
+    )
+
+
+def _stored_digest(home: AggregatorHome, study_hash: str, node: str) -> str | None:
+    stored: str | None = home.database.value(
+        "SELECT digest FROM messages WHERE study_hash = ? AND node = ?", study_hash, node
+    )
+    return stored
+
+
+def _repeat(home: AggregatorHome, message: SealedMessage) -> Receipt:
+    ((receipt, study),) = home.database.execute(
+        "SELECT receipt, name FROM messages JOIN studies ON hash = study_hash WHERE hash = ? AND node = ?",
+        message.study_hash.hex(),
+        message.sender,
+    )
+    return Receipt(receipt, message.sender, study, is_repeat=True)
+
+
+def _store(home: AggregatorHome, accepted: Accepted, content: bytes) -> Receipt:
+    study, node = accepted.study, accepted.node.name
+    event = Witnessed(kind="received", node=node, message=digest(content), ledger_entry=accepted.entry)
+    receipt = record(home, study, event).to_bytes()
+    home.database.execute(
+        "INSERT INTO messages VALUES (?, ?, ?, ?, ?)", study.hash, node, event.message, content, receipt
+    )
+    if len(accepted.ledger_hashes) > len(accepted.node.ledger_hashes):
+        home.database.execute(
+            "UPDATE nodes SET ledger_hashes = ?, ledger_head = ? WHERE name = ?",
+            accepted.ledger_hashes,
+            accepted.entry.to_bytes(),
+            node,
+        )
+    if study.masking is not None:
+        Round(home, study).note_index_of(node)
+    return Receipt(receipt, node, study.name, is_repeat=False)
+
+
+def _record_conflict(home: AggregatorHome, accepted: Accepted, message: str) -> None:
+    study, node = accepted.study, accepted.node.name
+    if node not in conflicts(home, study):
+        home.database.execute("INSERT INTO conflicts VALUES (?, ?)", study.hash, node)
+        record(
+            home, study, Witnessed(kind="conflict", node=node, message=message, ledger_entry=accepted.entry)
+        )
+        log_event("ledger_conflict", level=logging.ERROR, node=node, study=study.name)

@@ -1,0 +1,104 @@
+"""Opening, closing and exporting studies. Each has its own signed chain."""
+
+from steinlink_aggregator.checklist import OpenedStudy
+from steinlink_aggregator.store.home import AggregatorHome
+from steinlink_aggregator.store.nodes import require_node
+from steinlink_core.errors import InputError
+from steinlink_core.events import now
+from steinlink_core.study import Study
+from steinlink_privacy.identity.documents import read_study, write_study
+from steinlink_privacy.identity.signatures import Signed
+from steinlink_privacy.ledger.chain import StoredChain
+from steinlink_privacy.ledger.entries import STUDY_ENTRY, Closed, Opened, Witnessed
+from steinlink_privacy.ledger.exports import STUDY_EXPORT, write_export
+
+
+def open_study(home: AggregatorHome, study: Study) -> OpenedStudy:
+    """Sign and publish. Opening the very same study again changes nothing."""
+    study = _with_roster_keys(home, study)
+    signed = write_study(study, home.keys.signing)
+    with home.database.transaction():
+        if (known := find_study(home, study.name)) is None:
+            if study.deadline is not None and study.deadline <= now():
+                raise InputError(
+                    f"The deadline of {study.name} has already passed.", "Move it, or remove it."
+                )
+            home.database.execute(
+                "INSERT INTO studies VALUES (?, ?, ?, NULL)", study.name, study.hash, signed
+            )
+            record(home, study, Opened())
+        elif known.study.hash != study.hash:
+            raise InputError(
+                f"A different study called {study.name} was already opened, and an opened study cannot change.",
+                "Give this one a new name.",
+            )
+    return require_study(home, study.name)
+
+
+def close_study(home: AggregatorHome, name: str) -> None:
+    with home.database.transaction():
+        opened = require_study(home, name)
+        if not opened.closed:
+            home.database.execute("UPDATE studies SET closed = ? WHERE name = ?", now().isoformat(), name)
+            record(home, opened.study, Closed())
+
+
+def find_study(home: AggregatorHome, name: str) -> OpenedStudy | None:
+    return next(iter(_studies(home, "WHERE name = ?", name)), None)
+
+
+def find_study_by_hash(home: AggregatorHome, study_hash: str) -> OpenedStudy | None:
+    return next(iter(_studies(home, "WHERE hash = ?", study_hash)), None)
+
+
+def all_studies(home: AggregatorHome) -> list[OpenedStudy]:
+    return _studies(home, "ORDER BY rowid")
+
+
+def require_study(home: AggregatorHome, name: str) -> OpenedStudy:
+    if opened := find_study(home, name):
+        return opened
+    names = ", ".join(opened.study.name for opened in all_studies(home))
+    raise InputError(
+        f"There is no study called {name}.",
+        f"The studies here are: {names}." if names else "Open one with `steinlink aggregator open`.",
+    )
+
+
+def signed_study(home: AggregatorHome, study_hash: str) -> bytes:
+    return bytes(home.database.value("SELECT signed FROM studies WHERE hash = ?", study_hash))
+
+
+def record(home: AggregatorHome, study: Study, event: Opened | Closed | Witnessed) -> Signed:
+    return _chain(home, study).append(event, home.keys.signing, study=study.name, study_hash=study.hash)
+
+
+def export_study(home: AggregatorHome, name: str) -> bytes:
+    return write_export(
+        STUDY_EXPORT, _chain(home, require_study(home, name).study).entries(), home.keys.signing
+    )
+
+
+def _chain(home: AggregatorHome, study: Study) -> StoredChain:
+    return StoredChain(home.database, study.hash, STUDY_ENTRY)
+
+
+def _studies(home: AggregatorHome, clause: str, *parameters: str) -> list[OpenedStudy]:
+    rows = home.database.execute(f"SELECT hash, closed FROM studies {clause}", *parameters)
+    for study_hash, _ in rows:
+        if study_hash not in home.parsed_studies:
+            signed = signed_study(home, study_hash)
+            home.parsed_studies[study_hash] = read_study(
+                signed, "A stored study", aggregator_key=home.signing_key
+            )
+    return [OpenedStudy(home.parsed_studies[study_hash], closed is not None) for study_hash, closed in rows]
+
+
+def _with_roster_keys(home: AggregatorHome, study: Study) -> Study:
+    if study.masking is None:
+        return study
+    nodes = [require_node(home, name) for name in study.masking.roster]
+    if revoked := [node.name for node in nodes if node.revoked]:
+        raise InputError(f"The roster names revoked nodes: {', '.join(revoked)}.", "Take them off it.")
+    keys = {node.name: node.signing_key for node in nodes}
+    return study.model_copy(update={"masking": {**study.masking.model_dump(), "keys": keys}})
