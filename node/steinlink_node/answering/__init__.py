@@ -1,0 +1,1 @@
+"""From a study to a delivered message: offer, preflight, release, preview and delivery."""

@@ -1,0 +1,131 @@
+"""Getting an approved item to the aggregator. Every step can be repeated after a crash."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from steinlink_core.errors import InputError, TransportError, TrustError
+from steinlink_core.files import write_file
+from steinlink_core.records import digest
+from steinlink_node.answering.offer import study_of
+from steinlink_node.answering.sealing import masking_site, sealed
+from steinlink_node.store.home import NodeHome
+from steinlink_node.store.outbox import Item, State
+from steinlink_privacy.identity.signatures import Signed
+from steinlink_privacy.ledger.entries import STUDY_ENTRY, StudyEntry, Witnessed
+from steinlink_privacy.masking.fixed_point import to_words
+from steinlink_privacy.refusals import Reason, Refusal
+from steinlink_privacy.release import from_wire
+from steinlink_protos.v1.masking_pb2 import Prompt, SiteState
+from steinlink_protos.v1.message_pb2 import MaskedIndex, PlainIndex
+from steinlink_protos.v1.service_pb2 import ExchangeResponse
+
+MASKED_POLL_SECONDS = 1.0
+_ENDINGS = {
+    ExchangeResponse.STATE_LEFT_OUT: "The masked study went on without this site; its index is not in the sum.",
+    ExchangeResponse.STATE_FAILED: "Too few sites stayed, so the masked study failed; nothing was revealed.",
+}
+
+
+def write_out(home: NodeHome, item: Item, path: Path) -> Item:
+    if item.message is None:
+        raise InputError(f"There is no message for {item.study} to write.", "See `steinlink node outbox`.")
+    write_file(path, item.message)
+    return _update(home, item, state=State.WRITTEN) if item.state is State.QUEUED else item
+
+
+def deliver(home: NodeHome, item: Item) -> Item:
+    """Take the item as far as it can go now. It stays queued while a masked study waits for others."""
+    try:
+        if study_of(home, item).masking is None:
+            return _update(home, item, state=State.DELIVERED, receipt=_submit(home, item), note="")
+        return _take_turns(home, item)
+    except TrustError as error:
+        if item.state is not State.DELIVERED:
+            _update(home, item, state=State.ENDED, masking=None, note=error.cause)
+        raise
+
+
+def deliver_and_wait(home: NodeHome, item: Item, notify: Callable[[str], None]) -> Item:
+    """Deliver; in a masked study, stay to its end, also through a restart of the aggregator."""
+    said = ""
+    while True:
+        try:
+            item = deliver(home, item)
+            news = (
+                f"Waiting for the other sites of {item.study}. If interrupted, the same command carries on."
+            )
+        except TransportError as error:
+            if item.masking is None:
+                raise TransportError(
+                    error.cause,
+                    f"{error.remedy}\nThe message is stored; the same command sends it, at no cost.",
+                ) from error
+            news = f"{error.cause} Trying again."
+        if item.state is not State.QUEUED:
+            return item
+        if news != said:
+            notify(said := news)
+        time.sleep(MASKED_POLL_SECONDS)
+
+
+def _submit(home: NodeHome, item: Item) -> bytes:
+    from steinlink_node.network.client import Client
+
+    assert item.message is not None
+    receipt, what = Client(home).submit(item.message), "The aggregator's receipt"
+    event = (
+        Signed.parse(receipt, STUDY_ENTRY, what)
+        .read(StudyEntry, STUDY_ENTRY, what, signer=home.aggregator_key)
+        .event
+    )
+    if not isinstance(event, Witnessed) or (event.kind, event.message) != ("received", digest(item.message)):
+        raise TrustError(f"{what} is not for this message.", "Tell its operator.")
+    return receipt
+
+
+def _take_turns(home: NodeHome, item: Item) -> Item:
+    from steinlink_node.network.client import Client
+
+    while (item := home.outbox.get(item.study_hash)).masking is not None:
+        if item.message is not None and item.receipt is None:
+            try:
+                _update(home, item, receipt=_submit(home, item))
+            except Refusal as refusal:
+                # The exchange below says whether the study failed or went on without this site.
+                if refusal.reason is not Reason.OUT_OF_TURN:
+                    raise
+        reply = Client(home).exchange(item.study_hash, SiteState.FromString(item.masking).post)
+        if reply.state == ExchangeResponse.STATE_PROMPTED:
+            _answer(home, item, reply.prompt)
+        elif reply.state == ExchangeResponse.STATE_FINISHED:
+            _update(home, item, state=State.DELIVERED, masking=None)
+        elif reply.state in _ENDINGS:
+            _update(home, item, state=State.ENDED, masking=None, note=_ENDINGS[reply.state])
+        else:
+            break
+    return item
+
+
+def _answer(home: NodeHome, item: Item, prompt: Prompt) -> None:
+    assert item.masking is not None
+    study = study_of(home, item)
+    index = from_wire(
+        PlainIndex.FromString(item.wire_index or b""), study, home.ledger.spend_at(item.position), home.name
+    )
+    state, masked = masking_site(home, study).answer(
+        SiteState.FromString(item.masking), prompt, to_words(index)
+    )
+    with home.database.transaction():
+        # Two processes may race to answer one step; only the first answer is stored, and so ever sent.
+        if home.outbox.get(item.study_hash).masking == item.masking:
+            _update(home, item, masking=state.SerializeToString())
+            if masked is not None:
+                _update(home, item, message=sealed(home, item, MaskedIndex(words=masked.tolist())))
+
+
+def _update(home: NodeHome, item: Item, **changes: Any) -> Item:
+    with home.database.transaction():
+        return home.outbox.put(replace(home.outbox.get(item.study_hash), **changes))

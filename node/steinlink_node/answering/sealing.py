@@ -1,0 +1,46 @@
+"""Turning an approved index into what is sent. Callers hold a transaction."""
+
+from dataclasses import replace
+
+from steinlink_core.study import Study
+from steinlink_node.store.home import NodeHome
+from steinlink_node.store.outbox import Item, State
+from steinlink_privacy.envelope import seal
+from steinlink_privacy.masking.cohort import Cohort
+from steinlink_privacy.masking.site import Site
+from steinlink_privacy.release import ledger_proof
+from steinlink_protos.v1.message_pb2 import MaskedIndex, PlainIndex
+
+
+def queue(home: NodeHome, study: Study, item: Item) -> Item:
+    index = PlainIndex.FromString(item.wire_index or b"")
+    if study.masking is None:
+        item = replace(item, state=State.QUEUED, message=sealed(home, item, index))
+    elif any(index.direction):
+        item = replace(
+            item, state=State.QUEUED, masking=masking_site(home, study).advertise().SerializeToString()
+        )
+    else:
+        note = "This site found no signal, so it stays out: zeros would count toward the threshold and hide nobody."
+        item = replace(item, state=State.ENDED, note=note)
+    return home.outbox.put(item)
+
+
+def sealed(home: NodeHome, item: Item, index: PlainIndex | MaskedIndex) -> bytes:
+    release = ledger_proof(home.ledger.chain.entries(), item.position)
+    if isinstance(index, PlainIndex):
+        release.index.CopyFrom(index)
+    else:
+        release.masked.CopyFrom(index)
+    return seal(
+        release,
+        study_hash=item.study_hash,
+        sender=home.name,
+        key=home.keys.signing,
+        recipient=home.aggregator_key,
+        encryption_key=home.bundle.encryption_key,
+    )
+
+
+def masking_site(home: NodeHome, study: Study) -> Site:
+    return Site(Cohort.of(study), home.name, home.keys.signing)

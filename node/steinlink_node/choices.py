@@ -1,0 +1,63 @@
+"""What an operator, or the policy in their place, chooses for one answer."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from steinlink_core.errors import InputError
+from steinlink_core.records import Record
+from steinlink_core.study import Study
+from steinlink_core.tables import TableRows, TableSource, open_rows
+from steinlink_node.recipe import Recipe, make_recipe
+
+
+class Table(Record):
+    data: str | None = None
+    query: str | None = None
+    sheet: str | None = None
+    mapping: Path | None = None
+    dask_scheduler: str | None = None
+    id_column: str | None = None
+    max_rows_per_person: int | None = None
+
+    def relative_to(self, folder: Path) -> "Table":
+        """With absolute paths, so that two spellings of one file compare equal."""
+        is_path = self.data is not None and "://" not in self.data
+        data = str((folder / Path(self.data).expanduser()).resolve()) if self.data and is_path else self.data
+        mapping = (folder / self.mapping.expanduser()).resolve() if self.mapping else None
+        return self.model_copy(update={"data": data, "mapping": mapping})
+
+    def open(self, study: Study, *, tolerant: bool = False) -> TableRows:
+        if self.data is None:
+            raise InputError("No table is given.", "Give --data, or set table.data in policy.toml.")
+        source = TableSource(self.data, query=self.query, sheet=self.sheet, mapping=self.mapping)
+        return open_rows(
+            source, study, person_column=self.id_column, tolerant=tolerant, dask_scheduler=self.dask_scheduler
+        )
+
+
+@dataclass(frozen=True)
+class Choices:
+    table: Table
+    epsilon: float | None = None
+    delta: float | None = None
+    score: str = "gaussian"
+    unlabelled: str | None = None
+    public_reference: str | None = None
+
+    def recipe(self, study: Study) -> Recipe:
+        return make_recipe(
+            study,
+            epsilon=self.epsilon,
+            delta=self.delta,
+            score=self.score,
+            has_person=self.table.id_column is not None,
+            max_rows_per_person=self.table.max_rows_per_person,
+            has_unlabelled=self.unlabelled is not None,
+            has_reference=self.public_reference is not None,
+        )
+
+    def open_features(self, location: str | None, study: Study) -> TableRows | None:
+        """A second table, without outcomes, written like the first."""
+        if location is None:
+            return None
+        return open_rows(TableSource(location, mapping=self.table.mapping), study, outcome=False)

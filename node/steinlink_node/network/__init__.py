@@ -1,0 +1,1 @@
+"""How a node reaches its aggregator. It only ever dials out."""

@@ -1,0 +1,178 @@
+"""The site's own rules. Each check returns every objection at once."""
+
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from steinlink_core.errors import InputError, PrivacyError
+from steinlink_core.records import Name, Record, parse_record, read_toml
+from steinlink_core.study import Study, match_key
+from steinlink_core.study.terms import MIN_COHORT
+from steinlink_node.choices import Choices, Table
+from steinlink_node.recipe import DEFAULT_DELTA
+from steinlink_privacy.identity.signatures import fingerprint, parse_fingerprint
+from steinlink_privacy.ledger.budget import Budget, exact
+from steinlink_privacy.ledger.entries import Spend
+
+POLICY_FILE = "policy.toml"
+_LEAST_ROWS_WITHOUT_NOISE = 30
+_ANY = "*"
+
+
+class Allow(Record):
+    outcomes: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None
+    max_epsilon: float | None = Field(default=None, gt=0)
+    max_delta: float | None = Field(default=None, gt=0, lt=1)
+    require_noise: bool | None = None
+    min_rows: int = Field(default=0, ge=0)
+    min_rows_per_coordinate: float = Field(default=2, ge=0)
+
+
+class Run(Record):
+    approval: bool = True
+    poll_seconds: float = Field(default=60, gt=0, le=86_400)
+
+
+class MaskingRules(Record):
+    min_cohort: int = Field(default=MIN_COHORT, ge=MIN_COHORT)
+    peers: dict[Name, str] | None = None
+
+    @field_validator("peers")
+    @classmethod
+    def _are_fingerprints(cls, peers: dict[str, str]) -> dict[str, str]:
+        return {name: parse_fingerprint(text) for name, text in peers.items()}
+
+
+class Route(Record):
+    address: str | None = None
+    proxy: str | None = None
+
+
+class Policy(Record):
+    version: Literal[1] = 1
+    table: Table = Field(default_factory=Table)
+    allow: Allow = Field(default_factory=Allow)
+    run: Run = Field(default_factory=Run)
+    masking: MaskingRules = Field(default_factory=MaskingRules)
+    connection: Route = Field(default_factory=Route)
+
+    @classmethod
+    def read(cls, path: Path) -> "Policy":
+        policy = parse_record(cls, read_toml(path), str(path))
+        return policy.model_copy(update={"table": policy.table.relative_to(path.parent)})
+
+    def bind(self, choices: Choices) -> Choices:
+        """The operator's choices, completed by the policy's table; they may not depart from it."""
+        fixed = self.table.model_dump(exclude_none=True)
+        given = choices.table.relative_to(Path()).model_dump(exclude_none=True)
+        # Another query, sheet or mapping makes another table of the same file.
+        settled = {*fixed, *(("query", "sheet", "mapping") if self.table.data else ())}
+        objections = [
+            f"it fixes the table's {key}" for key in given if key in settled and given[key] != fixed.get(key)
+        ]
+        if self.table.data and choices.unlabelled:
+            objections.append("it allows no second table")
+        refuse_if(objections, "this table")
+        return replace(choices, table=Table(**{**given, **fixed}))
+
+    def objections_to_study(self, study: Study, own_name: str) -> list[str]:
+        objections = []
+        if _unlisted([study.outcome.name], self.allow.outcomes):
+            objections.append(f"the outcome {study.outcome.name} is not among allow.outcomes")
+        if unlisted := _unlisted([feature.name for feature in study.features], self.allow.columns):
+            objections.append(f"these are not among allow.columns: {', '.join(unlisted)}")
+        if study.masking is not None:
+            if study.masking.threshold < self.masking.min_cohort:
+                objections.append(
+                    f"the sum may hold as few as {study.masking.threshold} sites, and masking.min_cohort is "
+                    f"{self.masking.min_cohort}"
+                )
+            objections += [
+                f"the roster's {name} ({fingerprint(key)}) is not among masking.peers"
+                for name, key in study.masking.keys.items()
+                if self.masking.peers is not None
+                and name != own_name
+                and self.masking.peers.get(name) != fingerprint(key)
+            ]
+        return objections
+
+    def objections_to_spend(self, spend: Spend, earlier: Budget) -> list[str]:
+        """`earlier` is what the same study has already cost."""
+        allow = self.allow
+        if spend.plan is None:
+            needs_noise = allow.require_noise or allow.max_epsilon is not None or allow.max_delta is not None
+            return ["it requires noise"] if needs_noise else []
+        total = earlier.after(spend)
+        limits: list[tuple[str, Fraction, float | None]] = [
+            ("epsilon", total.epsilon, allow.max_epsilon),
+            ("delta", total.delta, allow.max_delta),
+        ]
+        return [
+            f"this study's {name} would come to {float(cost):g}, and allow.max_{name} is {limit:g}"
+            for name, cost, limit in limits
+            if limit is not None and cost > exact(limit)
+        ]
+
+    def objections_to_size(self, study: Study, *, rows: int, rows_used: int, private: bool) -> list[str]:
+        # With noise, count all rows: which of them have an outcome depends on the study, whose author
+        # could otherwise read a refusal as an answer that nobody paid for.
+        counted = rows if private else rows_used
+        if counted < self.allow.min_rows:
+            return [f"the table has {counted:,} rows, and allow.min_rows is {self.allow.min_rows:,}"]
+        least = max(_LEAST_ROWS_WITHOUT_NOISE, self.allow.min_rows_per_coordinate * study.dimension)
+        if not private and counted < least:
+            return [
+                f"without noise, an index of {study.dimension} coordinates from {counted:,} rows could give rows away "
+                f"(it takes {least:,.0f} rows, or --epsilon)"
+            ]
+        return []
+
+    def check_fit_for_unattended(self) -> None:
+        missing = [
+            setting
+            for setting, is_set in [
+                ("table.data", self.table.data is not None),
+                ("allow.outcomes", self.allow.outcomes is not None),
+                ("allow.columns", self.allow.columns is not None),
+                (
+                    "allow.max_epsilon (or require_noise = false)",
+                    self.allow.max_epsilon is not None or self.allow.require_noise is False,
+                ),
+            ]
+            if not is_set
+        ]
+        if missing:
+            raise InputError(
+                "The policy does not say what this node may answer by itself.",
+                f"Set these in {POLICY_FILE}: {', '.join(missing)}.",
+            )
+
+    def choices_for(self, study: Study) -> Choices:
+        """How `run` and `approve` answer: with the largest budget that both the site and the study allow."""
+        self.check_fit_for_unattended()
+        epsilons = [
+            limit for limit in (self.allow.max_epsilon, study.privacy.max_epsilon) if limit is not None
+        ]
+        if self.allow.max_epsilon is None:
+            return Choices(self.table)
+        deltas = [self.allow.max_delta or DEFAULT_DELTA, study.privacy.max_delta or 1]
+        return Choices(self.table, epsilon=min(epsilons), delta=min(deltas))
+
+
+def refuse_if(objections: list[str], what: str) -> None:
+    if objections:
+        raise PrivacyError(
+            f"This site's policy refuses {what}: {'; '.join(objections)}.",
+            f"Nothing was sent. The rules are in the node's {POLICY_FILE}.",
+        )
+
+
+def _unlisted(names: list[str], allowed: tuple[str, ...] | None) -> list[str]:
+    if allowed is None or _ANY in allowed:
+        return []
+    keys = set(map(match_key, allowed))
+    return [name for name in names if match_key(name) not in keys]

@@ -1,0 +1,119 @@
+"""`node run`: answer the studies that the policy allows, for as long as the process lives."""
+
+import logging
+import random
+import time
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from steinlink_core.errors import SteinlinkError, TransportError
+from steinlink_core.events import log_event
+from steinlink_node.answering.delivery import MASKED_POLL_SECONDS, deliver
+from steinlink_node.answering.offer import fetch_offer
+from steinlink_node.answering.release import prepare
+from steinlink_node.network.client import Client
+from steinlink_node.policy import Policy, refuse_if
+from steinlink_node.store.home import NodeHome
+from steinlink_node.store.outbox import State
+
+_FIRST_BACK_OFF_SECONDS = 1.0
+_LAST_BACK_OFF_SECONDS = 300.0
+# A refused study is looked at again when the policy or the cap changes, or after this long.
+_RECONSIDER_SECONDS = 600.0
+
+
+class _Unattended:
+    is_present = False
+
+    def notify(self, text: str) -> None:
+        log_event("notice", text=text)
+
+    def agrees(self, details: str, question: str) -> bool:
+        return True
+
+
+@dataclass
+class Runner:
+    home: NodeHome
+    _set_aside: dict[str, tuple[object, float]] = field(default_factory=dict)
+
+    def run(self) -> NoReturn:
+        back_off = _FIRST_BACK_OFF_SECONDS
+        while True:
+            try:
+                pause = self.take_turn()
+                back_off = _FIRST_BACK_OFF_SECONDS
+            except SteinlinkError as error:
+                # Jitter keeps the nodes of a restarted aggregator from all returning at once.
+                pause = back_off * random.uniform(0.5, 1)
+                back_off = min(2 * back_off, _LAST_BACK_OFF_SECONDS)
+                _log_error("retrying", error, seconds=round(pause, 1))
+            time.sleep(pause)
+
+    def start(self) -> None:
+        """Fail now, not in a log at night, on what only the operator can mend."""
+        policy = self.home.policy()
+        policy.check_fit_for_unattended()
+        _ = self.home.keys, self.home.bundle
+        budget = self.home.ledger.budget()
+        log_event("running", node=self.home.name, spent=budget.describe_spent(), cap=budget.describe_cap())
+        if budget.cap is None and not policy.run.approval:
+            text = "No lifetime cap is set, so only the aggregator limits how many studies this node answers."
+            log_event("notice", level=logging.WARNING, text=text)
+
+    def take_turn(self) -> float:
+        """Deliver what waits and answer what is new. Returns the seconds until the next turn is due."""
+        self._deliver_queued()
+        for name in Client(self.home).list_studies():
+            self._consider(name, self.home.policy())
+            self._deliver_queued()
+        poll_seconds = self.home.policy().run.poll_seconds
+        return (
+            min(poll_seconds, MASKED_POLL_SECONDS) if self.home.outbox.items(State.QUEUED) else poll_seconds
+        )
+
+    def _consider(self, name: str, policy: Policy) -> None:
+        circumstances = (policy, self.home.ledger.budget().cap)
+        earlier, since = self._set_aside.get(name, (None, 0.0))
+        if earlier == circumstances and time.monotonic() - since < _RECONSIDER_SECONDS:
+            return
+        try:
+            self._answer(name, policy)
+        except TransportError:
+            raise
+        except SteinlinkError as error:
+            _log_error("not_answered", error, study=name)
+        self._set_aside[name] = (circumstances, time.monotonic())
+
+    def _answer(self, name: str, policy: Policy) -> None:
+        offer = fetch_offer(self.home, name)
+        item = self.home.outbox.find(offer.study.hash)
+        if item is not None and item.state not in (State.PAID, State.HELD):
+            return
+        refuse_if(policy.objections_to_study(offer.study, self.home.name), f"study {name}")
+        if policy.run.approval or (item is not None and not item.unattended):
+            command = f"steinlink node approve {self.home.folder} {name}"
+            log_event("awaiting_approval", level=logging.WARNING, study=name, remedy=f"Run `{command}`.")
+            return
+        choices = policy.choices_for(offer.study)
+        item = prepare(self.home, offer, choices, _Unattended())
+        log_event(
+            item.state, study=name, epsilon=choices.epsilon, delta=choices.delta, note=item.note or None
+        )
+
+    def _deliver_queued(self) -> None:
+        for item in self.home.outbox.items(State.QUEUED):
+            try:
+                item = deliver(self.home, item)
+            except TransportError:
+                raise
+            except SteinlinkError as error:
+                _log_error("not_delivered", error, study=item.study)
+            if item.state is not State.QUEUED:
+                log_event(item.state, study=item.study, note=item.note or None)
+
+
+def _log_error(event: str, error: SteinlinkError, **fields: str | float) -> None:
+    # A table's error quotes its cells, and logs travel: keep to the first line.
+    cause = error.cause.partition("\n")[0]
+    log_event(event, level=logging.WARNING, cause=cause, remedy=error.remedy, **fields)
