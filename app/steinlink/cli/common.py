@@ -27,6 +27,19 @@ def example(*commands: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  steinlink {command}" for command in commands)
 
 
+def group(purpose: str, *examples: str) -> typer.Typer:
+    # Plain help: rich's takes longer to import than all the rest.
+    return typer.Typer(
+        help=purpose,
+        epilog=example(*examples),
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
+    )
+
+
 def printable(text: str) -> str:
     """Names come from other sites and from files: they must not steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
@@ -43,6 +56,13 @@ def notify(text: str) -> None:
 
 def print_json(fields: Any) -> None:
     print(json.dumps(fields, indent=2, allow_nan=False), flush=True)
+
+
+def report(as_json: bool, fields: Any, text: str) -> None:
+    if as_json:
+        print_json(fields)
+    else:
+        say(text)
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,0 +1,3 @@
+from steinlink.cli.main import main
+
+main()

@@ -1,0 +1,88 @@
+"""`steinlink audit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from steinlink.cli.common import AsJson, example, group, report, text_table
+from steinlink.cli.folders import check_output
+
+if TYPE_CHECKING:
+    from steinlink_privacy.audit.findings import Audit
+
+_VERIFY = "audit verify north.ledger south.ledger readmission.record"
+
+app = group("Check privacy budgets offline, without secrets, data or indices.", _VERIFY)
+
+
+@app.command(epilog=example(_VERIFY))
+def verify(
+    paths: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Exports of nodes and aggregators.")],
+    pin: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]FINGERPRINT", help="A key that must be among those relied on; repeatable."
+        ),
+    ] = None,
+    html: Annotated[
+        Path | None, typer.Option("--report", metavar="FILE.html", help="Also write a report.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check signatures and chains, recompute each ε, and match the two sides. Exits 1 on any fault."""
+    from steinlink_core.files import read_file
+    from steinlink_privacy.audit.verify import verify_exports
+
+    check_output(html, *paths)
+    audit = verify_exports({str(path): read_file(path) for path in paths}, pin or ())
+    if html is not None:
+        from steinlink_aggregator.report import write_audit_report
+
+        write_audit_report(html, audit)
+    report(as_json, audit.to_fields(), describe(audit))
+    if not audit.passed:
+        raise typer.Exit(1)
+
+
+@app.command(epilog=example("audit test --epsilon 1"))
+def test(
+    epsilon: Annotated[float, typer.Option(metavar="E", help="The claim to test.")] = 1.0,
+    delta: Annotated[float, typer.Option(metavar="D", help="Its δ.")] = 1e-6,
+    trials: Annotated[int | None, typer.Option(metavar="N", help="More runs give a tighter bound.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the real release code on neighbouring tables and bound ε from below. Exits 1 above the claim."""
+    from steinlink_privacy.audit.empirical import run_privacy_test
+
+    result = run_privacy_test(epsilon, delta=delta, **({} if trials is None else {"trials": trials}))
+    report(as_json, result.to_fields(), result.describe())
+    if not result.passed:
+        raise typer.Exit(1)
+
+
+def describe(audit: "Audit") -> str:
+    sites = [
+        (
+            site.name,
+            len(site.releases),
+            ("" if site.has_ledger else "at least ") + site.budget.describe_spent(),
+            site.budget.describe_cap() if site.has_ledger else "unknown",
+            " + ".join(
+                "∞" if release.recomputed_epsilon is None else f"{release.recomputed_epsilon:.4g}"
+                for release in site.releases
+            ),
+        )
+        for site in audit.sites
+    ]
+    keys = [(key.owner, key.fingerprint, "pinned" if key.pinned else "not pinned") for key in audit.keys]
+    parts = [
+        "Spending:\n" + text_table(["site", "releases", "spent", "cap", "each ε, recomputed"], sites)
+        if sites
+        else "",
+        "Keys relied on:\n" + text_table(["owner", "fingerprint", ""], keys) if keys else "",
+        "\n".join(f"Note: {note}" for note in audit.notes),
+        "\n".join(f"FAULT: {problem}" for problem in audit.problems),
+        "The audit passed." if audit.passed else "The audit FAILED.",
+    ]
+    return "\n\n".join(filter(None, parts))

@@ -1,0 +1,211 @@
+"""Checking a table against a study, and answering it."""
+
+import signal
+import sys
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeAlias
+
+import typer
+
+from steinlink.cli.common import TABLE_HELP, AsJson, Mapping, Query, Sheet, notify, report, say
+from steinlink.cli.folders import Folder, check_output, open_node
+from steinlink_core.errors import InputError, SteinlinkError
+
+if TYPE_CHECKING:
+    from steinlink_node.store.home import NodeHome
+    from steinlink_node.store.outbox import Item
+
+StudyArgument: TypeAlias = Annotated[
+    str,
+    typer.Argument(
+        metavar="STUDY", help="A name to fetch from the aggregator, or the path of a signed study."
+    ),
+]
+Data: TypeAlias = Annotated[
+    str | None, typer.Option(metavar="FILE", help=f"{TABLE_HELP} Default: the policy's table.")
+]
+Scheduler: TypeAlias = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Sum a Parquet table on this site's own dask cluster.")
+]
+Yes: TypeAlias = Annotated[
+    bool, typer.Option("--yes", "-y", help="Do not show what will leave, and do not ask.")
+]
+
+
+class Score(StrEnum):
+    gaussian = "gaussian"
+    kernel = "kernel"
+    neural = "neural"
+
+
+@dataclass(frozen=True)
+class _Terminal:
+    yes: bool
+    as_json: bool
+    is_present = True
+
+    def notify(self, text: str) -> None:
+        notify(text)
+
+    def agrees(self, details: str, question: str) -> bool:
+        if self.yes:
+            return True
+        (notify if self.as_json else say)(details)
+        try:
+            return typer.confirm(question, err=self.as_json)
+        except typer.Abort:
+            notify("\nNo answer was given; --yes answers for a script.")
+            return False
+
+
+def check(
+    folder: Folder,
+    study: StudyArgument,
+    data: Data = None,
+    query: Query = None,
+    sheet: Sheet = None,
+    mapping: Mapping = None,
+    dask_scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show how the table reads against a study. Spends nothing and sends nothing."""
+    from steinlink_node.answering.offer import find_offer
+    from steinlink_node.answering.preflight import preflight
+    from steinlink_node.choices import Table
+
+    table = Table(data=data, query=query, sheet=sheet, mapping=mapping, dask_scheduler=dask_scheduler)
+    with open_node(folder) as home:
+        found = preflight(home, find_offer(home, study), table)
+    lines = [
+        f"Study {found.study.name}: {found.study.outcome.name} from {len(found.study.features)} features.",
+        found.profile.describe(),
+        f"Spent so far: {found.budget.describe_spent()}. Lifetime cap: {found.budget.describe_cap()}.",
+        *(f"Note: {obstacle}" for obstacle in found.obstacles),
+        "Nothing was spent or sent.",
+    ]
+    report(as_json, found.to_fields(), "\n".join(lines))
+
+
+def submit(
+    folder: Folder,
+    study: StudyArgument,
+    data: Data = None,
+    epsilon: Annotated[
+        float | None, typer.Option(metavar="E", help="Release with (ε, δ)-differential privacy.")
+    ] = None,
+    delta: Annotated[
+        float | None, typer.Option(metavar="D", help="The δ of the guarantee. Default: 1e-6.")
+    ] = None,
+    no_noise: Annotated[
+        bool, typer.Option("--no-noise", help="Release without any formal guarantee.")
+    ] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="MESSAGE", help="Write the message; do not send it.")
+    ] = None,
+    yes: Yes = False,
+    id_column: Annotated[
+        str | None, typer.Option(metavar="C", help="Protect each person, known by this column.")
+    ] = None,
+    max_rows_per_person: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Goes with --id-column.")
+    ] = None,
+    score: Annotated[
+        Score, typer.Option(help="How the features' distribution is modelled.")
+    ] = Score.gaussian,
+    unlabelled: Annotated[
+        str | None, typer.Option(metavar="FILE", help="More rows, without outcomes, for the score.")
+    ] = None,
+    public_reference: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Rows that are not secret, on which a private score is fitted."),
+    ] = None,
+    afresh: Annotated[
+        bool, typer.Option("--afresh", help="Discard an index that was never sent; spends again.")
+    ] = False,
+    query: Query = None,
+    sheet: Sheet = None,
+    mapping: Mapping = None,
+    dask_scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make this site's one message for a study, show it, and send it. A repeat resends it at no cost."""
+    if no_noise == (epsilon is not None) or (no_noise and delta is not None):
+        raise typer.BadParameter("give either --epsilon E [--delta D] or --no-noise")
+    check_output(out, data, study, mapping)
+
+    from steinlink_node.answering.offer import find_offer
+    from steinlink_node.answering.release import prepare
+    from steinlink_node.choices import Choices, Table
+
+    table = Table(
+        data=data,
+        query=query,
+        sheet=sheet,
+        mapping=mapping,
+        dask_scheduler=dask_scheduler,
+        id_column=id_column,
+        max_rows_per_person=max_rows_per_person,
+    )
+    choices = Choices(table, epsilon, delta, score.value, unlabelled, public_reference)
+    with open_node(folder) as home:
+        offer = find_offer(home, study)
+        if out is not None and offer.study.masking is not None:
+            raise InputError(
+                "A masked study takes several exchanges, so it cannot go by file.", "Leave out --out."
+            )
+        _hand_over(home, prepare(home, offer, choices, _Terminal(yes, as_json), afresh=afresh), out, as_json)
+
+
+def approve(folder: Folder, study: StudyArgument, yes: Yes = False, as_json: AsJson = False) -> None:
+    """Answer a study that `run` holds for approval, with the policy's table and budget."""
+    from steinlink_node.answering.offer import find_offer
+    from steinlink_node.answering.release import prepare
+
+    with open_node(folder) as home:
+        offer = find_offer(home, study)
+        item = prepare(home, offer, home.policy().choices_for(offer.study), _Terminal(yes, as_json))
+        _hand_over(home, item, None, as_json)
+
+
+def run(folder: Folder) -> None:
+    """Wait for studies, and answer those that the policy file allows. Stops on SIGTERM."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        # Every step is a transaction or can be repeated, so it is safe to unwind from anywhere.
+        signal.signal(number, lambda *_: sys.exit(0))
+
+    from steinlink_core.events import log_event, log_to_stderr
+    from steinlink_node.runner import Runner
+
+    log_to_stderr()
+    with open_node(folder) as home:
+        runner = Runner(home)
+        runner.start()
+        try:
+            runner.run()
+        finally:
+            log_event("stopped")
+
+
+def _hand_over(home: "NodeHome", item: "Item", out: Path | None, as_json: bool) -> None:
+    from steinlink_node.answering.delivery import deliver_and_wait, write_out
+    from steinlink_node.answering.preview import Preview
+    from steinlink_node.store.outbox import State
+
+    if out is None:
+        item = deliver_and_wait(home, item, notify)
+        if item.state is State.ENDED:
+            raise SteinlinkError(item.note, "Nothing more is needed from this site.")
+        outcome = f"The aggregator has the answer to {item.study}; its signed receipt is stored."
+    else:
+        item = write_out(home, item, out)
+        outcome = f"Wrote the answer to {item.study} to {out}. Only the aggregator can read it."
+    preview, budget = Preview.of(home, item), home.ledger.budget()
+    if not any(preview.index.direction):
+        outcome += "\nIt says that this site found no signal."
+    report(
+        as_json,
+        {**preview.to_fields(), "state": item.state, "budget": budget.to_fields()},
+        f"{outcome}\nSpent in all: {budget.describe_spent()}. Lifetime cap: {budget.describe_cap()}.",
+    )

@@ -1,0 +1,1 @@
+"""A whole study on one machine, run by the same commands as a real one."""
