@@ -78,18 +78,14 @@ def check_node(name: str, node: EnrolledNode | None, caller: Caller | None) -> E
     """The name is enrolled and not revoked, and the connection's certificate is for that name and key."""
     if node is None:
         raise Refusal(Reason.NOT_ENROLLED, f"No node called {name!r:.70} is enrolled.")
-    if caller is not None and (
-        caller.name != name or signing_key_uri(node.signing_key) not in caller.key_uris
-    ):
+    if caller is not None and (caller.name != name or signing_key_uri(node.signing_key) not in caller.key_uris):
         raise Refusal(Reason.WRONG_CERTIFICATE, f"The connection's certificate is not that of {name}.")
     if node.revoked:
         raise Refusal(Reason.REVOKED, f"{name} has been revoked.")
     return node
 
 
-def check_message(
-    message: SealedMessage, digest: str, caller: Caller | None, facts: Facts
-) -> Accepted | None:
+def check_message(message: SealedMessage, digest: str, caller: Caller | None, facts: Facts) -> Accepted | None:
     """What to store, or None for a repeat of the stored message. Anything else raises a `Refusal`."""
     # 1. Size, encoding and format version: `parse_sealed` has checked them.
 
@@ -112,17 +108,13 @@ def check_message(
 
     # 6. One message for each node and study.
     if facts.stored_digest is not None:
-        raise Refusal(
-            Reason.ALREADY_ANSWERED, f"{node.name} has already answered {study.name} with another message."
-        )
+        raise Refusal(Reason.ALREADY_ANSWERED, f"{node.name} has already answered {study.name} with another message.")
 
     # 7. The study is still open; in a masked study, it is this site's turn.
     if study.masking is None and not facts.study.is_open(facts.time):
         raise Refusal(Reason.STUDY_CLOSED, f"Study {study.name} is closed.")
     if study.masking is not None and not facts.is_masking_turn:
-        raise Refusal(
-            Reason.OUT_OF_TURN, f"Study {study.name} is not taking a masked index from {node.name}."
-        )
+        raise Refusal(Reason.OUT_OF_TURN, f"Study {study.name} is not taking a masked index from {node.name}.")
 
     # 8. A signed ledger entry pays for it, with enough noise for its ε, within the study's terms.
     entry, spend = read_ledger_proof(
@@ -135,9 +127,7 @@ def check_message(
     if study.masking is None:
         from_wire(release.index, study, spend, node.name)
     elif len(release.masked.words) != word_count(study):
-        raise Refusal(
-            Reason.WRONG_DIMENSION, "The message does not hold a masked index of the study's dimension."
-        )
+        raise Refusal(Reason.WRONG_DIMENSION, "The message does not hold a masked index of the study's dimension.")
 
     # 10. Its ledger agrees with every one that the node has shown. Messages may arrive out of order.
     hashes = b"".join([*release.earlier_hashes, bytes.fromhex(entry.hash)])

@@ -41,9 +41,7 @@ def load_sources(home: AggregatorHome, study: Study) -> Sources:
         else:
             indices.append(from_wire(release.index, study, spend, name))
     if not indices:
-        notices.append(
-            f"No source's index is available for {study.name}: the model uses the target's rows alone."
-        )
+        notices.append(f"No source's index is available for {study.name}: the model uses the target's rows alone.")
     return Sources(indices, notices)
 
 
@@ -54,9 +52,7 @@ def unmask(home: AggregatorHome, study: Study) -> tuple[Pooled, dict[str, Spend]
     if not progress.finished:
         raise InputError(
             f"Masked study {study.name} has no sum: it {'has' if progress.failed else 'is'} {masked.describe()}.",
-            "Open a new study."
-            if progress.failed
-            else "Keep `serve` and the nodes running, and try again later.",
+            "Open a new study." if progress.failed else "Keep `serve` and the nodes running, and try again later.",
         )
     survivors = masked.members(Step.STEP_MASK)
     releases = {name: each for name, each in _releases(home, study).items() if name in survivors}

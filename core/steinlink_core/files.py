@@ -17,9 +17,7 @@ def read_file(path: Path, *, limit: int = MAX_DOCUMENT_BYTES) -> bytes:
         with path.open("rb") as file:
             content = file.read(limit + 1)
     except OSError as error:
-        raise StorageError(
-            f"Cannot read {path}: {error.strerror}.", "Check the path and its permissions."
-        ) from error
+        raise StorageError(f"Cannot read {path}: {error.strerror}.", "Check the path and its permissions.") from error
     if len(content) > limit:
         raise FormatError(f"{path} is larger than {limit:,} bytes.", "Check that it is the right file.")
     return content

@@ -47,8 +47,7 @@ def parse_record(kind: type[R], fields: object, what: str, remedy: str = "Correc
         return kind.model_validate(fields)
     except ValidationError as error:
         lines = [
-            f"  {'.'.join(map(str, problem['loc'])) or 'as a whole'}: "
-            + problem["msg"].removeprefix("Value error, ")
+            f"  {'.'.join(map(str, problem['loc'])) or 'as a whole'}: " + problem["msg"].removeprefix("Value error, ")
             for problem in error.errors()[:_MOST_PROBLEMS]
         ]
         raise FormatError("\n".join([f"{what} is not valid:", *lines]), remedy) from error
@@ -71,9 +70,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_file(path).decode("utf-8-sig"))
     except (ValueError, RecursionError) as error:
-        raise FormatError(
-            f"{path} is not readable TOML ({error}).", "Correct it; save it as UTF-8."
-        ) from error
+        raise FormatError(f"{path} is not readable TOML ({error}).", "Correct it; save it as UTF-8.") from error
 
 
 def check_format(fields: dict[str, Any], kind: str, what: str, *, newest: int = 1) -> None:

@@ -71,9 +71,7 @@ class Policy(Record):
         given = choices.table.relative_to(Path()).model_dump(exclude_none=True)
         # Another query, sheet or mapping makes another table of the same file.
         settled = {*fixed, *(("query", "sheet", "mapping") if self.table.data else ())}
-        objections = [
-            f"it fixes the table's {key}" for key in given if key in settled and given[key] != fixed.get(key)
-        ]
+        objections = [f"it fixes the table's {key}" for key in given if key in settled and given[key] != fixed.get(key)]
         if self.table.data and choices.unlabelled:
             objections.append("it allows no second table")
         refuse_if(objections, "this table")
@@ -154,9 +152,7 @@ class Policy(Record):
     def choices_for(self, study: Study) -> Choices:
         """How `run` and `approve` answer: with the largest budget that both the site and the study allow."""
         self.check_fit_for_unattended()
-        epsilons = [
-            limit for limit in (self.allow.max_epsilon, study.privacy.max_epsilon) if limit is not None
-        ]
+        epsilons = [limit for limit in (self.allow.max_epsilon, study.privacy.max_epsilon) if limit is not None]
         if self.allow.max_epsilon is None:
             return Choices(self.table)
         deltas = [self.allow.max_delta or DEFAULT_DELTA, study.privacy.max_delta or 1]

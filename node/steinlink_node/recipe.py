@@ -78,7 +78,5 @@ def make_recipe(
             public_reference=has_reference,
         )
     if objection := study.privacy.objection(epsilon, delta):
-        raise PrivacyError(
-            f"Study {study.name} refuses this release: {objection}.", "Choose a budget that it allows."
-        )
+        raise PrivacyError(f"Study {study.name} refuses this release: {objection}.", "Choose a budget that it allows.")
     return Recipe(study, score, plan)

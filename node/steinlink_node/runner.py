@@ -68,9 +68,7 @@ class Runner:
             self._consider(name, self.home.policy())
             self._deliver_queued()
         poll_seconds = self.home.policy().run.poll_seconds
-        return (
-            min(poll_seconds, MASKED_POLL_SECONDS) if self.home.outbox.items(State.QUEUED) else poll_seconds
-        )
+        return min(poll_seconds, MASKED_POLL_SECONDS) if self.home.outbox.items(State.QUEUED) else poll_seconds
 
     def _consider(self, name: str, policy: Policy) -> None:
         circumstances = (policy, self.home.ledger.budget().cap)
@@ -97,9 +95,7 @@ class Runner:
             return
         choices = policy.choices_for(offer.study)
         item = prepare(self.home, offer, choices, _Unattended())
-        log_event(
-            item.state, study=name, epsilon=choices.epsilon, delta=choices.delta, note=item.note or None
-        )
+        log_event(item.state, study=name, epsilon=choices.epsilon, delta=choices.delta, note=item.note or None)
 
     def _deliver_queued(self) -> None:
         for item in self.home.outbox.items(State.QUEUED):

@@ -48,9 +48,7 @@ def seal(
     )
     context, content = _context(message), release.SerializeToString()
     signed = SignedRelease(release=content, signature=key.sign(context + content))
-    message.ciphertext = _SUITE.encrypt(
-        signed.SerializeToString(), load_encryption_key(encryption_key), info=context
-    )
+    message.ciphertext = _SUITE.encrypt(signed.SerializeToString(), load_encryption_key(encryption_key), info=context)
     return message.SerializeToString()
 
 

@@ -24,17 +24,11 @@ def to_wire(index: Index) -> PlainIndex:
 def from_wire(wire: PlainIndex, study: Study, spend: Spend, site: str) -> Index:
     direction, errors = np.array(wire.direction), np.array(wire.errors)
     if len(direction) != study.dimension or len(errors) != study.dimension:
-        raise Refusal(
-            Reason.WRONG_DIMENSION, f"The index does not have the study's {study.dimension} coordinates."
-        )
+        raise Refusal(Reason.WRONG_DIMENSION, f"The index does not have the study's {study.dimension} coordinates.")
     weights = np.append(errors, wire.rows)
     if not (np.isfinite(direction).all() and np.isfinite(weights).all() and (weights >= 0).all()):
-        raise Refusal(
-            Reason.NOT_FINITE, "The index holds a figure that is not finite, or a negative error or count."
-        )
-    if direction.any() and (
-        np.abs(direction).max() > 2 or abs(np.linalg.norm(direction) - 1) > _NORM_TOLERANCE
-    ):
+        raise Refusal(Reason.NOT_FINITE, "The index holds a figure that is not finite, or a negative error or count.")
+    if direction.any() and (np.abs(direction).max() > 2 or abs(np.linalg.norm(direction) - 1) > _NORM_TOLERANCE):
         raise Refusal(Reason.NOT_UNIT_NORM, "The index is not a unit vector.")
     return Index(
         study_hash=study.hash,

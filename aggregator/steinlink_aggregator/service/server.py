@@ -88,11 +88,7 @@ def check_health(home: AggregatorHome, address: str | None = None, *, wait_secon
     with grpc.secure_channel(address, credentials, options) as channel:
         try:
             request = health_pb2.HealthCheckRequest(service=_SERVICE)
-            state = (
-                health_pb2_grpc.HealthStub(channel)
-                .Check(request, timeout=wait_seconds, wait_for_ready=True)
-                .status
-            )
+            state = health_pb2_grpc.HealthStub(channel).Check(request, timeout=wait_seconds, wait_for_ready=True).status
         except grpc.RpcError:
             state = None
     if state != health_pb2.HealthCheckResponse.SERVING:

@@ -26,9 +26,7 @@ class Servicer(AggregatorServicer):
         self._home = home
         self._rate_limit = rate_limit
 
-    def ListStudies(
-        self, request: pb.ListStudiesRequest, context: grpc.ServicerContext
-    ) -> pb.ListStudiesResponse:
+    def ListStudies(self, request: pb.ListStudiesRequest, context: grpc.ServicerContext) -> pb.ListStudiesResponse:
         with self._call("ListStudies", context) as (_, node):
             return pb.ListStudiesResponse(
                 names=[
@@ -41,9 +39,7 @@ class Servicer(AggregatorServicer):
     def GetStudy(self, request: pb.GetStudyRequest, context: grpc.ServicerContext) -> pb.GetStudyResponse:
         with self._call("GetStudy", context) as (_, node):
             if (opened := find_study(self._home, request.name)) is None:
-                raise Refusal(
-                    Reason.UNKNOWN_STUDY, f"The aggregator has no study called {request.name!r:.70}."
-                )
+                raise Refusal(Reason.UNKNOWN_STUDY, f"The aggregator has no study called {request.name!r:.70}.")
             return pb.GetStudyResponse(
                 signed_study=signed_study(self._home, opened.study.hash),
                 open=self._admits(opened, node),
@@ -62,9 +58,7 @@ class Servicer(AggregatorServicer):
             opened = find_study_by_hash(self._home, request.study_hash.hex())
             if opened is None or opened.study.masking is None:
                 raise Refusal(Reason.UNKNOWN_STUDY, "The aggregator has no such masked study.")
-            return Round(self._home, opened.study).exchange(
-                node.name, request.post, admitting=opened.is_open(now())
-            )
+            return Round(self._home, opened.study).exchange(node.name, request.post, admitting=opened.is_open(now()))
 
     def _admits(self, opened: OpenedStudy, node: EnrolledNode) -> bool:
         masking = opened.study.masking

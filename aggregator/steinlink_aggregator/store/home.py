@@ -41,9 +41,7 @@ class AggregatorHome(Home):
     schema = _SCHEMA + CHAIN_SCHEMA
 
     @classmethod
-    def create(
-        cls, folder: Path, hosts: Sequence[str], port: int, passphrase: str | None = None
-    ) -> "AggregatorHome":
+    def create(cls, folder: Path, hosts: Sequence[str], port: int, passphrase: str | None = None) -> "AggregatorHome":
         keys = Keyring.generate(aggregator=True)
         authority = Authority.create(keys.authority, fingerprint(public_key(keys.signing))[:19])
         settings = {

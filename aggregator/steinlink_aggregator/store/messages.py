@@ -69,9 +69,7 @@ def answers(home: AggregatorHome, study: Study) -> list[Answer]:
         "SELECT receipt FROM messages WHERE study_hash = ? ORDER BY node", study.hash
     ):
         what = "A stored receipt"
-        entry = Signed.parse(receipt, STUDY_ENTRY, what).read(
-            StudyEntry, STUDY_ENTRY, what, signer=home.signing_key
-        )
+        entry = Signed.parse(receipt, STUDY_ENTRY, what).read(StudyEntry, STUDY_ENTRY, what, signer=home.signing_key)
         assert isinstance(entry.event, Witnessed)
         paid = entry.event.ledger_entry
         spend = paid.read(LedgerEntry, LEDGER_ENTRY, what, signer=paid.signer).event
@@ -88,10 +86,7 @@ def sealed_messages(home: AggregatorHome, study: Study) -> Iterator[SealedMessag
 
 
 def conflicts(home: AggregatorHome, study: Study) -> list[str]:
-    return [
-        node
-        for (node,) in home.database.execute("SELECT node FROM conflicts WHERE study_hash = ?", study.hash)
-    ]
+    return [node for (node,) in home.database.execute("SELECT node FROM conflicts WHERE study_hash = ?", study.hash)]
 
 
 def _facts(home: AggregatorHome, message: SealedMessage) -> Facts:
@@ -104,9 +99,7 @@ def _facts(home: AggregatorHome, message: SealedMessage) -> Facts:
         node=find_node(home, message.sender),
         study=opened,
         stored_digest=_stored_digest(home, message.study_hash.hex(), message.sender),
-        is_masking_turn=opened is not None
-        and masked
-        and Round(home, opened.study).awaits_index_of(message.sender),
+        is_masking_turn=opened is not None and masked and Round(home, opened.study).awaits_index_of(message.sender),
     )
 
 
@@ -149,7 +142,5 @@ def _record_conflict(home: AggregatorHome, accepted: Accepted, message: str) -> 
     study, node = accepted.study, accepted.node.name
     if node not in conflicts(home, study):
         home.database.execute("INSERT INTO conflicts VALUES (?, ?)", study.hash, node)
-        record(
-            home, study, Witnessed(kind="conflict", node=node, message=message, ledger_entry=accepted.entry)
-        )
+        record(home, study, Witnessed(kind="conflict", node=node, message=message, ledger_entry=accepted.entry))
         log_event("ledger_conflict", level=logging.ERROR, node=node, study=study.name)

@@ -36,9 +36,7 @@ def enrol(home: AggregatorHome, request: Request, signing_key: str) -> bytes:
     """The node's bundle. A second request under the same name and key renews the certificate."""
     certificate = home.authority.issue_for_node(request.tls_public_key, request.name, signing_key)
     with home.database.transaction():
-        for row in home.database.execute(
-            f"{_SELECT} WHERE name = ? OR signing_key = ?", request.name, signing_key
-        ):
+        for row in home.database.execute(f"{_SELECT} WHERE name = ? OR signing_key = ?", request.name, signing_key):
             _check_is_renewal(EnrolledNode(*row), request.name, signing_key)
         home.database.execute(
             "INSERT INTO nodes (name, signing_key, certificate_expires) VALUES (?, ?, ?) "
@@ -61,9 +59,7 @@ def enrol(home: AggregatorHome, request: Request, signing_key: str) -> bytes:
 
 def revoke(home: AggregatorHome, name: str) -> None:
     require_node(home, name)
-    home.database.execute(
-        "UPDATE nodes SET revoked = coalesce(revoked, ?) WHERE name = ?", now().isoformat(), name
-    )
+    home.database.execute("UPDATE nodes SET revoked = coalesce(revoked, ?) WHERE name = ?", now().isoformat(), name)
     log_event("revoked", node=name)
 
 

@@ -60,9 +60,7 @@ class Round:
         progress, threshold = self.progress(), Cohort.of(self.study).threshold
         if progress.finished:
             return f"finished with the sum of {len(self.members(Step.STEP_MASK))} sites"
-        tally = (
-            f"step {progress.step + 1} of 5 ({progress.step_name}): {len(self.members(progress.step))} sites"
-        )
+        tally = f"step {progress.step + 1} of 5 ({progress.step_name}): {len(self.members(progress.step))} sites"
         if progress.failed:
             return f"failed at {tally} answered and {threshold} were needed; nothing was revealed"
         return f"at {tally} have answered and {threshold} are needed"
@@ -91,9 +89,7 @@ class Round:
     def _take(self, site: str, post: Post) -> None:
         if self._awaits(site, post.step):
             if not self.collector.is_well_formed(site, post):
-                raise Refusal(
-                    Reason.MALFORMED, f"The answer of {site} does not fit this step of the masked study."
-                )
+                raise Refusal(Reason.MALFORMED, f"The answer of {site} does not fit this step of the masked study.")
             self._insert(site, post)
 
     def _move_on(self, admitting: bool) -> None:
@@ -131,9 +127,7 @@ class Round:
         progress = self.progress()
         if progress.failed:
             return ExchangeResponse(state=ExchangeResponse.STATE_FAILED)
-        if progress.step > Step.STEP_ADVERTISE and site not in self.members(
-            min(progress.step - 1, Step.STEP_MASK)
-        ):
+        if progress.step > Step.STEP_ADVERTISE and site not in self.members(min(progress.step - 1, Step.STEP_MASK)):
             return ExchangeResponse(state=ExchangeResponse.STATE_LEFT_OUT)
         if progress.finished:
             return ExchangeResponse(state=ExchangeResponse.STATE_FINISHED)
@@ -144,9 +138,7 @@ class Round:
 
     def _expected(self, step: int) -> set[str]:
         sites = set(Cohort.of(self.study).keys) if step == Step.STEP_ADVERTISE else self.members(step - 1)
-        return sites - {
-            name for (name,) in self.home.database.execute("SELECT name FROM nodes WHERE revoked NOT NULL")
-        }
+        return sites - {name for (name,) in self.home.database.execute("SELECT name FROM nodes WHERE revoked NOT NULL")}
 
     def _posts(self, step: Step.ValueType) -> dict[str, Post]:
         rows = self.home.database.execute(

@@ -20,12 +20,8 @@ def open_study(home: AggregatorHome, study: Study) -> OpenedStudy:
     with home.database.transaction():
         if (known := find_study(home, study.name)) is None:
             if study.deadline is not None and study.deadline <= now():
-                raise InputError(
-                    f"The deadline of {study.name} has already passed.", "Move it, or remove it."
-                )
-            home.database.execute(
-                "INSERT INTO studies VALUES (?, ?, ?, NULL)", study.name, study.hash, signed
-            )
+                raise InputError(f"The deadline of {study.name} has already passed.", "Move it, or remove it.")
+            home.database.execute("INSERT INTO studies VALUES (?, ?, ?, NULL)", study.name, study.hash, signed)
             record(home, study, Opened())
         elif known.study.hash != study.hash:
             raise InputError(
@@ -74,9 +70,7 @@ def record(home: AggregatorHome, study: Study, event: Opened | Closed | Witnesse
 
 
 def export_study(home: AggregatorHome, name: str) -> bytes:
-    return write_export(
-        STUDY_EXPORT, _chain(home, require_study(home, name).study).entries(), home.keys.signing
-    )
+    return write_export(STUDY_EXPORT, _chain(home, require_study(home, name).study).entries(), home.keys.signing)
 
 
 def _chain(home: AggregatorHome, study: Study) -> StoredChain:
@@ -88,9 +82,7 @@ def _studies(home: AggregatorHome, clause: str, *parameters: str) -> list[Opened
     for study_hash, _ in rows:
         if study_hash not in home.parsed_studies:
             signed = signed_study(home, study_hash)
-            home.parsed_studies[study_hash] = read_study(
-                signed, "A stored study", aggregator_key=home.signing_key
-            )
+            home.parsed_studies[study_hash] = read_study(signed, "A stored study", aggregator_key=home.signing_key)
     return [OpenedStudy(home.parsed_studies[study_hash], closed is not None) for study_hash, closed in rows]
 
 

@@ -21,13 +21,9 @@ def verify(
     paths: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Exports of nodes and aggregators.")],
     pin: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="[NAME=]FINGERPRINT", help="A key that must be among those relied on; repeatable."
-        ),
+        typer.Option(metavar="[NAME=]FINGERPRINT", help="A key that must be among those relied on; repeatable."),
     ] = None,
-    html: Annotated[
-        Path | None, typer.Option("--report", metavar="FILE.html", help="Also write a report.")
-    ] = None,
+    html: Annotated[Path | None, typer.Option("--report", metavar="FILE.html", help="Also write a report.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Check signatures and chains, recompute each ε, and match the two sides. Exits 1 on any fault."""
@@ -37,7 +33,7 @@ def verify(
     check_output(html, *paths)
     audit = verify_exports({str(path): read_file(path) for path in paths}, pin or ())
     if html is not None:
-        from steinlink_aggregator.report import write_audit_report
+        from steinlink_privacy.audit.report import write_audit_report
 
         write_audit_report(html, audit)
     report(as_json, audit.to_fields(), describe(audit))
@@ -45,8 +41,8 @@ def verify(
         raise typer.Exit(1)
 
 
-@app.command(epilog=example("audit test --epsilon 1"))
-def test(
+@app.command("test", epilog=example("audit test --epsilon 1"))
+def check_empirically(
     epsilon: Annotated[float, typer.Option(metavar="E", help="The claim to test.")] = 1.0,
     delta: Annotated[float, typer.Option(metavar="D", help="Its δ.")] = 1e-6,
     trials: Annotated[int | None, typer.Option(metavar="N", help="More runs give a tighter bound.")] = None,
@@ -77,9 +73,7 @@ def describe(audit: "Audit") -> str:
     ]
     keys = [(key.owner, key.fingerprint, "pinned" if key.pinned else "not pinned") for key in audit.keys]
     parts = [
-        "Spending:\n" + text_table(["site", "releases", "spent", "cap", "each ε, recomputed"], sites)
-        if sites
-        else "",
+        "Spending:\n" + text_table(["site", "releases", "spent", "cap", "each ε, recomputed"], sites) if sites else "",
         "Keys relied on:\n" + text_table(["owner", "fingerprint", ""], keys) if keys else "",
         "\n".join(f"Note: {note}" for note in audit.notes),
         "\n".join(f"FAULT: {problem}" for problem in audit.problems),

@@ -16,9 +16,7 @@ Query: TypeAlias = Annotated[str | None, typer.Option(metavar="SQL", help="The q
 Sheet: TypeAlias = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of an Excel file.")]
 Mapping: TypeAlias = Annotated[
     Path | None,
-    typer.Option(
-        metavar="FILE.toml", help="Maps this site's column names, codes and units onto the study's."
-    ),
+    typer.Option(metavar="FILE.toml", help="Maps this site's column names, codes and units onto the study's."),
 ]
 
 
@@ -70,6 +68,5 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [list(header), *([str(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
-        "  " + "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
-        for line in lines
+        "  " + "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines
     )

@@ -21,30 +21,22 @@ from steinlink.cli.common import (
     text_table,
 )
 
-EXAMPLE = example(
-    "demo --epsilon 1", "demo --data heart.csv --site-column site --outcome disease --target va"
-)
+EXAMPLE = example("demo --epsilon 1", "demo --data heart.csv --site-column site --outcome disease --target va")
 
 
 def demo(
     folder: Annotated[
         Path | None, typer.Option("--dir", metavar="DIR", help="Keep all files in this new folder.")
     ] = None,
-    data: Annotated[
-        str | None, typer.Option(metavar="FILE", help=f"{TABLE_HELP} Default: simulated sites.")
-    ] = None,
-    site_column: Annotated[
-        str | None, typer.Option(metavar="C", help="The column that names each row's site.")
-    ] = None,
+    data: Annotated[str | None, typer.Option(metavar="FILE", help=f"{TABLE_HELP} Default: simulated sites.")] = None,
+    site_column: Annotated[str | None, typer.Option(metavar="C", help="The column that names each row's site.")] = None,
     outcome: Annotated[str | None, typer.Option(metavar="Y", help="The column to predict.")] = None,
     target: Annotated[str | None, typer.Option(metavar="SITE", help="The site that wants the model.")] = None,
     epsilon: Annotated[
         float | None, typer.Option(metavar="E", help="Release privately, and end with an audit.")
     ] = None,
     masked: Annotated[bool, typer.Option("--masked", help="Let the aggregator learn only the sum.")] = False,
-    exclude: Annotated[
-        list[str] | None, typer.Option(metavar="C", help="A column to leave out; repeatable.")
-    ] = None,
+    exclude: Annotated[list[str] | None, typer.Option(metavar="C", help="A column to leave out; repeatable.")] = None,
     query: Query = None,
     sheet: Sheet = None,
     mapping: Mapping = None,
@@ -69,9 +61,7 @@ def demo(
         scenario = scenario_from_table(source, site_column, outcome, target, exclude or ())
     result = run_demo(scenario, folder, epsilon=epsilon, masked=masked, tell=notify if as_json else say)
 
-    rows = [
-        (name, "needs single indices" if r2 is None else f"{r2:.3f}") for name, r2 in result.scores.items()
-    ]
+    rows = [(name, "needs single indices" if r2 is None else f"{r2:.3f}") for name, r2 in result.scores.items()]
     text = f"\nOn {len(scenario.held_out):,} held-out target rows:\n{text_table(['model', 'R²'], rows)}"
     if result.audit is not None:
         text += f"\n\n{audit.describe(result.audit)}"

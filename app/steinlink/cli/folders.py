@@ -16,14 +16,10 @@ if TYPE_CHECKING:
     from steinlink_node.store.home import NodeHome
     from steinlink_privacy.identity.home import Home
 
-Folder: TypeAlias = Annotated[
-    Path, typer.Argument(metavar="DIR", help="The folder with this role's keys and state.")
-]
+Folder: TypeAlias = Annotated[Path, typer.Argument(metavar="DIR", help="The folder with this role's keys and state.")]
 WithPassphrase: TypeAlias = Annotated[
     bool,
-    typer.Option(
-        "--passphrase", help="Keep the keys under a passphrase: typed, or from STEINLINK_PASSPHRASE(_FILE)."
-    ),
+    typer.Option("--passphrase", help="Keep the keys under a passphrase: typed, or from STEINLINK_PASSPHRASE(_FILE)."),
 ]
 ExpectedFingerprint: TypeAlias = Annotated[
     str | None, typer.Option("--fingerprint", help="Refuse unless the other side's fingerprint is this one.")
@@ -65,19 +61,13 @@ def check_output(path: Path | None, *keep: Path | str | None) -> None:
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"Cannot write a file at {path}.", "Name a file in a folder that exists.")
     is_role_file = path.name in ("keys.json", "policy.toml") or path.suffix == ".sqlite"
-    if path.exists() and (
-        is_role_file or any(path.resolve() == Path(each).resolve() for each in keep if each)
-    ):
-        raise InputError(
-            f"Writing to {path} would destroy a file that steinlink reads.", "Choose another name."
-        )
+    if path.exists() and (is_role_file or any(path.resolve() == Path(each).resolve() for each in keep if each)):
+        raise InputError(f"Writing to {path} would destroy a file that steinlink reads.", "Choose another name.")
 
 
 def add_upkeep_commands(app: typer.Typer, role: str, open_home: Callable[[Path], "Home"]) -> None:
     @app.command(epilog=example(f"{role} backup {role} --out backups/monday"))
-    def backup(
-        folder: Folder, out: Annotated[Path, typer.Option(metavar="FOLDER", help="A new folder.")]
-    ) -> None:
+    def backup(folder: Folder, out: Annotated[Path, typer.Option(metavar="FOLDER", help="A new folder.")]) -> None:
         """Copy the keys and state consistently, also while running."""
         with open_home(folder) as home:
             home.back_up(out)
@@ -91,11 +81,5 @@ def add_upkeep_commands(app: typer.Typer, role: str, open_home: Callable[[Path],
         """Set, change or remove the keys' passphrase. A script gives the new one in STEINLINK_NEW_PASSPHRASE."""
         with open_home(folder) as home:
             _ = home.keys
-            home.set_passphrase(
-                None if remove else ask_passphrase(new=True, variable="STEINLINK_NEW_PASSPHRASE")
-            )
-        say(
-            "The keys now have no passphrase."
-            if remove
-            else "The keys are now kept under the new passphrase."
-        )
+            home.set_passphrase(None if remove else ask_passphrase(new=True, variable="STEINLINK_NEW_PASSPHRASE"))
+        say("The keys now have no passphrase." if remove else "The keys are now kept under the new passphrase.")

@@ -56,8 +56,6 @@ def wait_for_port(server: Command) -> int:
     deadline = time.monotonic() + _START_SECONDS
     while not (found := re.search(r'"event": "serving".*"port": (\d+),', server.output)):
         if not server.is_running or time.monotonic() > deadline:
-            raise TransportError(
-                f"The aggregator did not start:\n{server.output}", "Check that loopback is usable."
-            )
+            raise TransportError(f"The aggregator did not start:\n{server.output}", "Check that loopback is usable.")
         time.sleep(POLL_SECONDS)
     return int(found[1])

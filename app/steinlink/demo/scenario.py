@@ -56,6 +56,4 @@ def scenario_from_table(
 
 
 def _frame(x: Floats, y: Floats) -> pl.DataFrame:
-    return pl.DataFrame(x, schema=[f"x{column}" for column in range(x.shape[1])], orient="row").with_columns(
-        y=y
-    )
+    return pl.DataFrame(x, schema=[f"x{column}" for column in range(x.shape[1])], orient="row").with_columns(y=y)

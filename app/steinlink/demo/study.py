@@ -60,9 +60,7 @@ def run_demo(
             "aggregator", "serve", home.folder, "--listen", f"{LOOPBACK}:0", log=root / "aggregator.log"
         ) as server:
             home.renew(port=wait_for_port(server))
-            tell(
-                f"The aggregator (process {server.process.pid}) listens on {LOOPBACK}:{home.port}, by mutual TLS."
-            )
+            tell(f"The aggregator (process {server.process.pid}) listens on {LOOPBACK}:{home.port}, by mutual TLS.")
             for name in scenario.sources:
                 demo.add_node(name)
             write_file(root / "study.toml", study_toml(study))
@@ -138,9 +136,7 @@ class _Demo:
                 continue
             indices = [] if label == "target alone" else sources.indices
             pooled = sources.pooled and bool(indices)
-            fitted = fit_model(
-                study, train, indices, method=method, validate=label == "default", pooled=pooled
-            )
+            fitted = fit_model(study, train, indices, method=method, validate=label == "default", pooled=pooled)
             scores[label] = held_out_r2(held_out.y, fitted.model.predict(held_out.x))
         fitted.model.save(self.root / "model.json")
         write_fit_report(self.root / "report.html", fitted, train, notices=sources.notices)
@@ -159,15 +155,11 @@ class _Demo:
         if command.process.returncode == 0:
             self.tell(f"  {name}: verified and stored")
         else:
-            self.tell(
-                f"  {name}: no answer. {command.output.rpartition('Error: ')[2].strip().partition(chr(10))[0]}"
-            )
+            self.tell(f"  {name}: no answer. {command.output.rpartition('Error: ')[2].strip().partition(chr(10))[0]}")
 
 
 def _draft(scenario: Scenario, masked: bool) -> Study:
-    study = Study.from_data(
-        scenario.train.drop(scenario.outcome), scenario.train[scenario.outcome], name=_STUDY
-    )
+    study = Study.from_data(scenario.train.drop(scenario.outcome), scenario.train[scenario.outcome], name=_STUDY)
     if not masked:
         return study
     roster = list(scenario.sources)

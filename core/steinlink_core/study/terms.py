@@ -51,9 +51,7 @@ class Masking(Record):
     def _threshold_is_safe(self) -> Self:
         if len(set(self.roster)) < len(self.roster):
             raise ValueError("the roster names a site twice")
-        if self.keys and (
-            set(self.keys) != set(self.roster) or len(set(self.keys.values())) < len(self.keys)
-        ):
+        if self.keys and (set(self.keys) != set(self.roster) or len(set(self.keys.values())) < len(self.keys)):
             raise ValueError("each site on the roster needs one key of its own")
         least = least_threshold(len(self.roster))
         if not least <= self.threshold <= len(self.roster):

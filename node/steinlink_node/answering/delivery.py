@@ -54,9 +54,7 @@ def deliver_and_wait(home: NodeHome, item: Item, notify: Callable[[str], None]) 
     while True:
         try:
             item = deliver(home, item)
-            news = (
-                f"Waiting for the other sites of {item.study}. If interrupted, the same command carries on."
-            )
+            news = f"Waiting for the other sites of {item.study}. If interrupted, the same command carries on."
         except TransportError as error:
             if item.masking is None:
                 raise TransportError(
@@ -77,9 +75,7 @@ def _submit(home: NodeHome, item: Item) -> bytes:
     assert item.message is not None
     receipt, what = Client(home).submit(item.message), "The aggregator's receipt"
     event = (
-        Signed.parse(receipt, STUDY_ENTRY, what)
-        .read(StudyEntry, STUDY_ENTRY, what, signer=home.aggregator_key)
-        .event
+        Signed.parse(receipt, STUDY_ENTRY, what).read(StudyEntry, STUDY_ENTRY, what, signer=home.aggregator_key).event
     )
     if not isinstance(event, Witnessed) or (event.kind, event.message) != ("received", digest(item.message)):
         raise TrustError(f"{what} is not for this message.", "Tell its operator.")
@@ -115,9 +111,7 @@ def _answer(home: NodeHome, item: Item, prompt: Prompt) -> None:
     index = from_wire(
         PlainIndex.FromString(item.wire_index or b""), study, home.ledger.spend_at(item.position), home.name
     )
-    state, masked = masking_site(home, study).answer(
-        SiteState.FromString(item.masking), prompt, to_words(index)
-    )
+    state, masked = masking_site(home, study).answer(SiteState.FromString(item.masking), prompt, to_words(index))
     with home.database.transaction():
         # Two processes may race to answer one step; only the first answer is stored, and so ever sent.
         if home.outbox.get(item.study_hash).masking == item.masking:

@@ -27,15 +27,11 @@ class Offer:
         """Whatever would make the aggregator refuse is found before any budget is spent."""
         name, masking = self.study.name, self.study.masking
         if self.witnessed_entry:
-            home.ledger.check_holds(
-                Signed.parse(self.witnessed_entry, LEDGER_ENTRY, "The witnessed ledger entry")
-            )
+            home.ledger.check_holds(Signed.parse(self.witnessed_entry, LEDGER_ENTRY, "The witnessed ledger entry"))
         if masking is not None and masking.keys.get(home.name) != home.signing_key:
             raise InputError(f"{home.name} is not on the roster of {name}.", "Ask the aggregator's operator.")
         if self.answered:
-            raise InputError(
-                f"The aggregator already holds this node's answer to {name}.", "Nothing more is needed."
-            )
+            raise InputError(f"The aggregator already holds this node's answer to {name}.", "Nothing more is needed.")
         if not self.open:
             raise InputError(
                 f"Study {name} takes no more answers.",

@@ -35,9 +35,7 @@ def preflight(home: NodeHome, offer: Offer, table: Table) -> Preflight:
     study, policy = offer.study, home.policy()
     refuse_if(policy.objections_to_study(study, home.name), f"study {study.name}")
     profile = policy.bind(Choices(table)).table.open(study).profile()
-    objections = policy.objections_to_size(
-        study, rows=profile.rows, rows_used=profile.rows_used, private=False
-    )
+    objections = policy.objections_to_size(study, rows=profile.rows, rows_used=profile.rows_used, private=False)
     if terms := study.privacy.objection(None, None):
         objections.append(f"--no-noise would be refused: {terms}")
     obstacles = [f"{objection[0].upper()}{objection[1:]}." for objection in objections]

@@ -40,9 +40,7 @@ class Declined(SteinlinkError):
     """The operator said no."""
 
 
-def prepare(
-    home: NodeHome, offer: Offer, choices: Choices, operator: Operator, *, afresh: bool = False
-) -> Item:
+def prepare(home: NodeHome, offer: Offer, choices: Choices, operator: Operator, *, afresh: bool = False) -> Item:
     """The outbox item for this study, approved. An earlier one is used again at no cost, unless `afresh`."""
     study, policy = offer.study, home.policy()
     refuse_if(policy.objections_to_study(study, home.name), f"study {study.name}")
@@ -105,9 +103,7 @@ class _Release:
         # Unattended, a refusal over one unreadable cell would tell the aggregator that the cell exists.
         rows = self.choices.table.open(self.offer.study, tolerant=not self.operator.is_present)
         self._check_table(rows)
-        if (
-            reference := self.choices.open_features(self.choices.public_reference, self.offer.study)
-        ) is not None:
+        if (reference := self.choices.open_features(self.choices.public_reference, self.offer.study)) is not None:
             reference.profile()
         if not paid and not self.operator.agrees(self._cost(), "Spend this budget?"):
             raise Declined("Nothing was spent or sent.")

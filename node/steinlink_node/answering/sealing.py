@@ -17,9 +17,7 @@ def queue(home: NodeHome, study: Study, item: Item) -> Item:
     if study.masking is None:
         item = replace(item, state=State.QUEUED, message=sealed(home, item, index))
     elif any(index.direction):
-        item = replace(
-            item, state=State.QUEUED, masking=masking_site(home, study).advertise().SerializeToString()
-        )
+        item = replace(item, state=State.QUEUED, masking=masking_site(home, study).advertise().SerializeToString())
     else:
         note = "This site found no signal, so it stays out: zeros would count toward the threshold and hide nobody."
         item = replace(item, state=State.ENDED, note=note)

@@ -28,17 +28,13 @@ class Client:
     home: NodeHome
 
     def list_studies(self) -> list[str]:
-        return list(
-            self._call(lambda stub: stub.ListStudies(pb.ListStudiesRequest(), timeout=_TIMEOUT_SECONDS)).names
-        )
+        return list(self._call(lambda stub: stub.ListStudies(pb.ListStudiesRequest(), timeout=_TIMEOUT_SECONDS)).names)
 
     def get_study(self, name: str) -> pb.GetStudyResponse:
         return self._call(lambda stub: stub.GetStudy(pb.GetStudyRequest(name=name), timeout=_TIMEOUT_SECONDS))
 
     def submit(self, message: bytes) -> bytes:
-        return self._call(
-            lambda stub: stub.Submit(pb.SubmitRequest(message=message), timeout=_TIMEOUT_SECONDS)
-        ).receipt
+        return self._call(lambda stub: stub.Submit(pb.SubmitRequest(message=message), timeout=_TIMEOUT_SECONDS)).receipt
 
     def exchange(self, study_hash: str, post: Post) -> pb.ExchangeResponse:
         request = pb.ExchangeRequest(study_hash=bytes.fromhex(study_hash), post=post)

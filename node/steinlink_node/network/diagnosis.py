@@ -64,9 +64,7 @@ def diagnose(endpoint: Endpoint, bundle: Bundle, grpc_detail: str) -> TransportE
 def _stranger(endpoint: Endpoint, certificate: x509.Certificate) -> TransportError:
     issuer = certificate.issuer.rfc4514_string()
     if AUTHORITY_PREFIX in issuer:
-        return TransportError(
-            f"Wrong address: another steinlink aggregator answers at {endpoint}.", _CHECK_ADDRESS
-        )
+        return TransportError(f"Wrong address: another steinlink aggregator answers at {endpoint}.", _CHECK_ADDRESS)
     if endpoint.proxy or host_name(endpoint.host) in _names(certificate):
         return TransportError(
             f"Something, most likely a proxy, intercepts TLS on the way to {endpoint}: it shows a certificate issued "

@@ -28,9 +28,7 @@ class NodeHome(Home):
         home = cls._create(folder, Keyring.generate(aggregator=False), passphrase, {"name": name})
         home.ledger.start(home.keys.signing)
         if not (folder / POLICY_FILE).exists():
-            write_file(
-                folder / POLICY_FILE, files("steinlink_node").joinpath(POLICY_FILE).read_bytes(), private=True
-            )
+            write_file(folder / POLICY_FILE, files("steinlink_node").joinpath(POLICY_FILE).read_bytes(), private=True)
         return home
 
     @cached_property

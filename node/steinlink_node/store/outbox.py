@@ -71,11 +71,7 @@ class Outbox:
         return item
 
     def receipts(self) -> list[Signed]:
-        return [
-            Signed.parse(item.receipt, STUDY_ENTRY, "A stored receipt")
-            for item in self.items()
-            if item.receipt
-        ]
+        return [Signed.parse(item.receipt, STUDY_ENTRY, "A stored receipt") for item in self.items() if item.receipt]
 
     def _items(self, clause: str, *parameters: object) -> list[Item]:
         return [

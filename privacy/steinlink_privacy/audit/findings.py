@@ -26,9 +26,7 @@ class Release:
             "study": self.spend.study,
             "epsilon": self.spend.epsilon,
             "delta": self.spend.delta,
-            "recomputed_epsilon": recomputed
-            if recomputed is not None and math.isfinite(recomputed)
-            else None,
+            "recomputed_epsilon": recomputed if recomputed is not None and math.isfinite(recomputed) else None,
             "witnessed": self.witnessed,
         }
 

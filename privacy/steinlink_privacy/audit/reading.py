@@ -79,9 +79,7 @@ def _read_study(content: bytes, file: str) -> StudyExport:
         if not isinstance(entry.event, Witnessed):
             continue
         where, signed = f"Entry {entry.position} of {file}", entry.event.ledger_entry
-        paid = signed.read(
-            LedgerEntry, LEDGER_ENTRY, f"{where} holds a ledger entry that", signer=signed.signer
-        )
+        paid = signed.read(LedgerEntry, LEDGER_ENTRY, f"{where} holds a ledger entry that", signer=signed.signer)
         spend = paid.event
         if not isinstance(spend, Spend) or (paid.node, spend.study_hash, spend.recipient) != (
             entry.event.node,
@@ -93,9 +91,7 @@ def _read_study(content: bytes, file: str) -> StudyExport:
     return StudyExport(file, key, export.time, export.entries, study_hash, witnesses)
 
 
-def _read(
-    content: bytes, file: str, kind: str, record: type[L], entry_kind: str
-) -> tuple[str, Export, list[L]]:
+def _read(content: bytes, file: str, kind: str, record: type[L], entry_kind: str) -> tuple[str, Export, list[L]]:
     signed = Signed.parse(content, kind, file)
     export = parse_record(Export, signed.body, file)
     entries = read_chain(export.entries, record, entry_kind, signer=signed.signer, what=file)

@@ -124,14 +124,10 @@ class _Auditor:
             else:
                 pinned.add(expected)
         if any(found not in pinned for _, found in keys):
-            self.notes.append(
-                "Keys that are not pinned were taken from the exports. Compare them with their owners."
-            )
+            self.notes.append("Keys that are not pinned were taken from the exports. Compare them with their owners.")
         return [Key(name, found, found in pinned) for name, found in keys]
 
-    def _site(
-        self, key: str, entries: Mapping[str, LedgerEntry], witnessed: set[str], *, has_ledger: bool
-    ) -> Site:
+    def _site(self, key: str, entries: Mapping[str, LedgerEntry], witnessed: set[str], *, has_ledger: bool) -> Site:
         budget, releases, caps = Budget(), [], []
         ordered = sorted(entries.items(), key=lambda pair: pair[1].position)
         name = ordered[0][1].node
@@ -156,9 +152,7 @@ class _Auditor:
             return None
         epsilon = recomputed(spend.plan)
         if understates_epsilon(spend.plan):
-            self.problems.append(
-                f"{where} claims ε={spend.plan.epsilon:g}, but its noise gives only ε={epsilon:.6g}."
-            )
+            self.problems.append(f"{where} claims ε={spend.plan.epsilon:g}, but its noise gives only ε={epsilon:.6g}.")
         return epsilon
 
     def _require_entries(

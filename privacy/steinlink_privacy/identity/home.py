@@ -31,9 +31,7 @@ class Home:
         self.database = Database(path)
 
     @classmethod
-    def _create(
-        cls, folder: Path, keys: Keyring, passphrase: str | None, settings: Mapping[str, str]
-    ) -> Self:
+    def _create(cls, folder: Path, keys: Keyring, passphrase: str | None, settings: Mapping[str, str]) -> Self:
         if (folder / _KEY_FILE).exists() or cls._database_path(folder).exists():
             raise InputError(
                 f"{folder} already holds steinlink keys, which are never overwritten.",
@@ -68,9 +66,7 @@ class Home:
 
     def setting(self, name: str) -> str:
         if (value := self.find_setting(name)) is None:
-            raise StorageError(
-                f"{self.folder} was never completely set up.", "Delete the folder and run `init` again."
-            )
+            raise StorageError(f"{self.folder} was never completely set up.", "Delete the folder and run `init` again.")
         return value
 
     def find_setting(self, name: str) -> str | None:

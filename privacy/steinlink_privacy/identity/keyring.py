@@ -111,15 +111,11 @@ class Keyring:
         try:
             return load(bytes.fromhex(self.material[name]))
         except (KeyError, ValueError):
-            raise FormatError(
-                f"The {name} key is missing or damaged.", "Restore keys.json from a backup."
-            ) from None
+            raise FormatError(f"The {name} key is missing or damaged.", "Restore keys.json from a backup.") from None
 
 
 def _cipher(passphrase: str, salt: bytes) -> AESGCM:
-    return AESGCM(
-        Scrypt(salt=salt, length=32, n=2**17, r=8, p=1).derive(passphrase.encode(errors="surrogateescape"))
-    )
+    return AESGCM(Scrypt(salt=salt, length=32, n=2**17, r=8, p=1).derive(passphrase.encode(errors="surrogateescape")))
 
 
 def _new_tls_key() -> bytes:

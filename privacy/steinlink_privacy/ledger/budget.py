@@ -50,11 +50,7 @@ class Budget:
     def is_overspent(self) -> bool:
         if self.cap is None:
             return False
-        return (
-            bool(self.without_noise)
-            or self.epsilon > exact(self.cap.epsilon)
-            or self.delta > exact(self.cap.delta)
-        )
+        return bool(self.without_noise) or self.epsilon > exact(self.cap.epsilon) or self.delta > exact(self.cap.delta)
 
     def describe_spent(self) -> str:
         if self.without_noise:

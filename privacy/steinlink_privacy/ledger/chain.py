@@ -40,9 +40,7 @@ def read_chain(entries: Sequence[Signed], record: type[L], kind: str, *, signer:
         label = f"Entry {position} of {what}"
         link = signed.read(record, kind, label, signer=signer)
         if link.position != position:
-            raise TrustError(
-                f"{label} is missing or out of order: entry {link.position} stands in its place."
-            )
+            raise TrustError(f"{label} is missing or out of order: entry {link.position} stands in its place.")
         if link.previous != previous:
             raise TrustError(f"{label} does not follow from the entry before it: one of them was replaced.")
         links.append(link)
@@ -72,7 +70,5 @@ class StoredChain:
         return signed
 
     def entries(self) -> list[Signed]:
-        rows = self.database.execute(
-            "SELECT position, entry FROM chains WHERE chain = ? ORDER BY position", self.name
-        )
+        rows = self.database.execute("SELECT position, entry FROM chains WHERE chain = ? ORDER BY position", self.name)
         return [Signed.parse(entry, self.kind, f"Stored entry {position}") for position, entry in rows]

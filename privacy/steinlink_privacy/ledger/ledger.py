@@ -84,9 +84,7 @@ class Ledger:
 
     def check_holds(self, witnessed: Signed) -> None:
         """Refuse to go on if the aggregator can show an entry, signed by this node, that is not here."""
-        entry = witnessed.read(
-            LedgerEntry, LEDGER_ENTRY, "The witnessed ledger entry", signer=self._signing_key
-        )
+        entry = witnessed.read(LedgerEntry, LEDGER_ENTRY, "The witnessed ledger entry", signer=self._signing_key)
         if witnessed.hash not in (signed.hash for signed in self.chain.entries()):
             raise TrustError(
                 f"This ledger was rolled back: the aggregator holds its entry {entry.position} of "

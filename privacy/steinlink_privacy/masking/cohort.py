@@ -41,9 +41,7 @@ class Cohort:
             advert.site, advert.signature, self.advert_statement(advert)
         )
 
-    def survivor_statement(
-        self, adverts: Sequence[Advert], sharers: Iterable[str], survivors: Iterable[str]
-    ) -> bytes:
+    def survivor_statement(self, adverts: Sequence[Advert], sharers: Iterable[str], survivors: Iterable[str]) -> bytes:
         """Covers every list that the aggregator has given out, so that sites agree on all of them."""
         adverts_digest = digest(b"".join(self.advert_statement(advert) for advert in adverts))
         return self.context("survivors", adverts_digest, sorted(sharers), sorted(survivors))

@@ -87,9 +87,7 @@ class Collector:
     def _seeds(self, holders: list[str]) -> dict[str, bytes]:
         reveals = sorted(self.posts(Step.STEP_REVEAL).items())[: self.cohort.threshold]
         if len(reveals) < self.cohort.threshold:
-            raise TrustError(
-                "Too few sites revealed their shares, so the sum stays hidden.", "Open a new study."
-            )
+            raise TrustError("Too few sites revealed their shares, so the sum stays hidden.", "Open a new study.")
         shares: dict[str, dict[int, bytes]] = {}
         for holder, post in reveals:
             for item in post.items:

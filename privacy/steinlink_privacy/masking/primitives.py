@@ -67,9 +67,7 @@ def open_shares(cohort: Cohort, site: str, key: X25519PrivateKey, peer: Advert, 
     return shares
 
 
-def _channel(
-    cohort: Cohort, key: X25519PrivateKey, peer: Advert, sender: str, recipient: str
-) -> ChaCha20Poly1305:
+def _channel(cohort: Cohort, key: X25519PrivateKey, peer: Advert, sender: str, recipient: str) -> ChaCha20Poly1305:
     secret = _agree(key, peer.channel_key, peer.site)
     return ChaCha20Poly1305(_derive(secret, cohort.context("channel", sender, recipient)))
 

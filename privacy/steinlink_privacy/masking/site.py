@@ -126,9 +126,7 @@ class Site:
         if len(set(sites)) < len(sites) or not set(sites) <= set(allowed):
             raise _refusal(f"sent a list of {what} with a stranger or a repeat in it")
         if len(sites) < self.cohort.threshold:
-            raise _refusal(
-                f"wants to go on with {len(sites)} {what}, below the threshold of {self.cohort.threshold}"
-            )
+            raise _refusal(f"wants to go on with {len(sites)} {what}, below the threshold of {self.cohort.threshold}")
 
 
 def _sharers(state: SiteState) -> list[str]:

@@ -18,9 +18,7 @@ from steinlink.cli.folders import (
 if TYPE_CHECKING:
     from steinlink_aggregator.store.home import AggregatorHome
 
-_HOST = typer.Option(
-    metavar="NAME_OR_IP", help="A name or address by which nodes reach this machine; repeatable."
-)
+_HOST = typer.Option(metavar="NAME_OR_IP", help="A name or address by which nodes reach this machine; repeatable.")
 _PORT = typer.Option(metavar="P", min=1, max=65535, help="The port that nodes dial.")
 
 
@@ -28,9 +26,7 @@ def init(
     folder: Folder,
     host: Annotated[list[str], _HOST],
     port: Annotated[int, _PORT] = 7443,
-    more_hosts: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME_OR_IP]...", help="Further hosts.")
-    ] = None,
+    more_hosts: Annotated[list[str] | None, typer.Argument(metavar="[NAME_OR_IP]...", help="Further hosts.")] = None,
     passphrase: WithPassphrase = False,
     as_json: AsJson = False,
 ) -> None:
@@ -56,9 +52,7 @@ def renew(
 
 def enrol(
     folder: Folder,
-    request: Annotated[
-        Path, typer.Argument(metavar="REQUEST", help="From `steinlink node init` or `renew`.")
-    ],
+    request: Annotated[Path, typer.Argument(metavar="REQUEST", help="From `steinlink node init` or `renew`.")],
     out: Annotated[Path, typer.Option(metavar="BUNDLE", help="Where to write the node's bundle.")],
     fingerprint: ExpectedFingerprint = None,
     as_json: AsJson = False,
@@ -84,9 +78,7 @@ def enrol(
         )
 
 
-def revoke(
-    folder: Folder, node: Annotated[str, typer.Argument(metavar="NODE", help="The node's name.")]
-) -> None:
+def revoke(folder: Folder, node: Annotated[str, typer.Argument(metavar="NODE", help="The node's name.")]) -> None:
     """Shut a node out at once and for good. Later fits leave its indices out."""
     from steinlink_aggregator.store import nodes
 

@@ -33,18 +33,10 @@ def fit(
     study: StudyName,
     data: DataOption,
     out: Annotated[Path, typer.Option(metavar="MODEL", help="Where to write the model.")],
-    method: Annotated[
-        Method, typer.Option(help="auto needs no tuning; base ignores the sources.")
-    ] = Method.auto,
-    top_k: Annotated[
-        int | None, typer.Option(metavar="K", min=1, help="Use the K sources of least contrast.")
-    ] = None,
-    html: Annotated[
-        Path | None, typer.Option("--report", metavar="FILE.html", help="Also write a report.")
-    ] = None,
-    baseline: Annotated[
-        Baseline, typer.Option(help="How the target's own index is estimated.")
-    ] = Baseline.stein,
+    method: Annotated[Method, typer.Option(help="auto needs no tuning; base ignores the sources.")] = Method.auto,
+    top_k: Annotated[int | None, typer.Option(metavar="K", min=1, help="Use the K sources of least contrast.")] = None,
+    html: Annotated[Path | None, typer.Option("--report", metavar="FILE.html", help="Also write a report.")] = None,
+    baseline: Annotated[Baseline, typer.Option(help="How the target's own index is estimated.")] = Baseline.stein,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the folds and the link.")] = 0,
     query: Query = None,
     sheet: Sheet = None,

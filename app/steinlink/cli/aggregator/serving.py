@@ -17,9 +17,7 @@ def serve(
         typer.Option(metavar="ADDRESS", help="HOST:PORT. Default: every interface, on the port from init."),
     ] = None,
     # A node that polls makes a call or two a second.
-    rate_limit: Annotated[
-        float, typer.Option(metavar="N", min=0.01, help="Calls a second for each node.")
-    ] = 20,
+    rate_limit: Annotated[float, typer.Option(metavar="N", min=0.01, help="Calls a second for each node.")] = 20,
 ) -> None:
     """Take messages over mutual TLS until SIGTERM. Logs JSON lines to standard error."""
     stop = threading.Event()

@@ -15,9 +15,7 @@ StudyName: TypeAlias = Annotated[str, typer.Argument(metavar="STUDY", help="The 
 def open_study(
     folder: Folder,
     path: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study, as drafted and edited.")],
-    out: Annotated[
-        Path | None, typer.Option(metavar="SIGNED_STUDY", help="Also write it for offline nodes.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="SIGNED_STUDY", help="Also write it for offline nodes.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Sign and publish a study. It cannot change afterwards."""
@@ -70,9 +68,7 @@ def import_messages(
                 results.append({"file": str(path), "accepted": False, "reason": reason, "cause": error.cause})
                 notify(f"{path}: refused ({reason}). {error.cause} {error.remedy}")
                 continue
-            results.append(
-                {"file": str(path), "accepted": True, "node": receipt.node, "study": receipt.study}
-            )
+            results.append({"file": str(path), "accepted": True, "node": receipt.node, "study": receipt.study})
             if not as_json:
                 done = "already had" if receipt.is_repeat else "stored"
                 say(f"{path}: {done} the answer of {receipt.node} to {receipt.study}.")
@@ -124,11 +120,7 @@ def _describe_nodes(found: dict[str, Any]) -> str:
     return (
         f"Aggregator {found['fingerprint']}\nat {', '.join(found['hosts'])}, port {found['port']}; its certificate "
         f"expires on {found['certificate_expires'][:10]}.\n"
-        + (
-            text_table(["node", "fingerprint", "certificate expires"], rows)
-            if rows
-            else "No node is enrolled."
-        )
+        + (text_table(["node", "fingerprint", "certificate expires"], rows) if rows else "No node is enrolled.")
     )
 
 

@@ -19,19 +19,13 @@ if TYPE_CHECKING:
 
 StudyArgument: TypeAlias = Annotated[
     str,
-    typer.Argument(
-        metavar="STUDY", help="A name to fetch from the aggregator, or the path of a signed study."
-    ),
+    typer.Argument(metavar="STUDY", help="A name to fetch from the aggregator, or the path of a signed study."),
 ]
-Data: TypeAlias = Annotated[
-    str | None, typer.Option(metavar="FILE", help=f"{TABLE_HELP} Default: the policy's table.")
-]
+Data: TypeAlias = Annotated[str | None, typer.Option(metavar="FILE", help=f"{TABLE_HELP} Default: the policy's table.")]
 Scheduler: TypeAlias = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Sum a Parquet table on this site's own dask cluster.")
 ]
-Yes: TypeAlias = Annotated[
-    bool, typer.Option("--yes", "-y", help="Do not show what will leave, and do not ask.")
-]
+Yes: TypeAlias = Annotated[bool, typer.Option("--yes", "-y", help="Do not show what will leave, and do not ask.")]
 
 
 class Score(StrEnum):
@@ -95,25 +89,15 @@ def submit(
     epsilon: Annotated[
         float | None, typer.Option(metavar="E", help="Release with (ε, δ)-differential privacy.")
     ] = None,
-    delta: Annotated[
-        float | None, typer.Option(metavar="D", help="The δ of the guarantee. Default: 1e-6.")
-    ] = None,
-    no_noise: Annotated[
-        bool, typer.Option("--no-noise", help="Release without any formal guarantee.")
-    ] = False,
-    out: Annotated[
-        Path | None, typer.Option(metavar="MESSAGE", help="Write the message; do not send it.")
-    ] = None,
+    delta: Annotated[float | None, typer.Option(metavar="D", help="The δ of the guarantee. Default: 1e-6.")] = None,
+    no_noise: Annotated[bool, typer.Option("--no-noise", help="Release without any formal guarantee.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="MESSAGE", help="Write the message; do not send it.")] = None,
     yes: Yes = False,
     id_column: Annotated[
         str | None, typer.Option(metavar="C", help="Protect each person, known by this column.")
     ] = None,
-    max_rows_per_person: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Goes with --id-column.")
-    ] = None,
-    score: Annotated[
-        Score, typer.Option(help="How the features' distribution is modelled.")
-    ] = Score.gaussian,
+    max_rows_per_person: Annotated[int | None, typer.Option(metavar="N", min=1, help="Goes with --id-column.")] = None,
+    score: Annotated[Score, typer.Option(help="How the features' distribution is modelled.")] = Score.gaussian,
     unlabelled: Annotated[
         str | None, typer.Option(metavar="FILE", help="More rows, without outcomes, for the score.")
     ] = None,
@@ -152,9 +136,7 @@ def submit(
     with open_node(folder) as home:
         offer = find_offer(home, study)
         if out is not None and offer.study.masking is not None:
-            raise InputError(
-                "A masked study takes several exchanges, so it cannot go by file.", "Leave out --out."
-            )
+            raise InputError("A masked study takes several exchanges, so it cannot go by file.", "Leave out --out.")
         _hand_over(home, prepare(home, offer, choices, _Terminal(yes, as_json), afresh=afresh), out, as_json)
 
 

@@ -18,9 +18,7 @@ from steinlink.cli.folders import (
 if TYPE_CHECKING:
     from steinlink_node.store.home import NodeHome
 
-RequestPath: TypeAlias = Annotated[
-    Path, typer.Option("--out", metavar="REQUEST", help="Where to write the request.")
-]
+RequestPath: TypeAlias = Annotated[Path, typer.Option("--out", metavar="REQUEST", help="Where to write the request.")]
 
 
 def init(

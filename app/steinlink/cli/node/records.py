@@ -16,9 +16,7 @@ _DEFAULT_DELTA_CAP = 1e-5
 def budget(
     folder: Folder,
     set_epsilon: Annotated[float | None, typer.Option(metavar="E", help="The lifetime cap on ε.")] = None,
-    set_delta: Annotated[
-        float | None, typer.Option(metavar="D", help="The lifetime cap on δ; at first 1e-5.")
-    ] = None,
+    set_delta: Annotated[float | None, typer.Option(metavar="D", help="The lifetime cap on δ; at first 1e-5.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show what has been spent, or set the lifetime cap."""
@@ -30,12 +28,8 @@ def budget(
         if set_epsilon is not None or set_delta is not None:
             earlier = home.ledger.budget().cap
             fields = earlier.model_dump() if earlier else {"delta": _DEFAULT_DELTA_CAP}
-            fields |= {
-                key: new for key, new in [("epsilon", set_epsilon), ("delta", set_delta)] if new is not None
-            }
-            cap = parse_record(
-                Cap, fields, "The cap", "Give --set-epsilon above 0, and --set-delta between 0 and 1."
-            )
+            fields |= {key: new for key, new in [("epsilon", set_epsilon), ("delta", set_delta)] if new is not None}
+            cap = parse_record(Cap, fields, "The cap", "Give --set-epsilon above 0, and --set-delta between 0 and 1.")
             home.ledger.set_cap(cap, home.keys.signing)
         total, entries = home.ledger.budget(), home.ledger.entries()
         releases = [
@@ -78,9 +72,7 @@ def outbox(
             return report(as_json, rows, table if rows else "This node has answered no study.")
         made = [item for item in items if item.study == study and item.wire_index is not None]
         if not made:
-            raise InputError(
-                f"This node has made no index for {study}.", "Leave the name out to list its answers."
-            )
+            raise InputError(f"This node has made no index for {study}.", "Leave the name out to list its answers.")
         item, preview = made[-1], Preview.of(home, made[-1])
         return report(
             as_json,
@@ -89,9 +81,7 @@ def outbox(
         )
 
 
-def export(
-    folder: Folder, out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write it.")]
-) -> None:
+def export(folder: Folder, out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write it.")]) -> None:
     """Write the signed ledger for an auditor. It holds no data, index or secret."""
     from steinlink_core.files import write_file
 
