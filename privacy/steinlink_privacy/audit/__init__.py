@@ -1,0 +1,1 @@
+"""What an auditor runs: verifying exports, and testing the release code empirically."""
