@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 
 from steinlink_core.drafting.figures import coarse_figures
+from steinlink_core.drafting.study_file import read_study, study_toml
 from steinlink_core.study import Study
 from steinlink_core.tables.memory import named_columns
+
+__all__ = ["draft_from_data", "read_study", "study_toml"]
 
 
 def draft_from_data(X: Any, y: Any, *, name: str = "study") -> Study:
@@ -23,6 +26,7 @@ def draft_from_data(X: Any, y: Any, *, name: str = "study") -> Study:
             levels, counts = np.unique(texts, return_counts=True)
             shares = np.round(counts / counts.sum(), 1).tolist()
             features.append({"kind": "category", "name": column, "levels": levels.tolist(), "shares": shares})
+    outcome_name = str(getattr(y, "name", None) or "y")
     y = np.asarray(y, dtype=float)
     outcome: dict[str, Any]
     if set(y) <= {0, 1}:
@@ -30,5 +34,5 @@ def draft_from_data(X: Any, y: Any, *, name: str = "study") -> Study:
     else:
         outcome = {"kind": "continuous", **coarse_figures(y)._asdict()}
     return Study.model_validate(
-        {"version": 1, "name": name, "outcome": {"name": "y", **outcome}, "features": features}
+        {"version": 1, "name": name, "outcome": {"name": outcome_name, **outcome}, "features": features}
     )
