@@ -1,0 +1,68 @@
+"""Rows as integer vectors of bounded length, and their exact sums.
+
+Integers are held in float64 so that BLAS can add them. Every partial sum stays below 2^53, so it is exact in
+any order. Everything else is one correctly rounded operation per entry. A row's contribution therefore depends
+on that row alone, never on its neighbours, its position or the number of threads.
+"""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steinlink_core.arrays import Floats
+
+Integers: TypeAlias = NDArray[np.int64]
+
+SENSITIVITY = 2**28
+"""No row adds a longer vector than this to any sum."""
+MOST_ROWS = 2**53 // SENSITIVITY
+"""The most rows whose sum is exact in one call."""
+
+_EXACT = 2.0**53
+# 7/5 is just under √2: with these weights the upper triangle of z zᵀ is no longer than 5 |z|².
+_DIAGONAL, _OFF_DIAGONAL = 5, 7
+_GRAM_RADIUS = math.isqrt(SENSITIVITY // _DIAGONAL)
+_CROSS_RADIUS = math.isqrt(SENSITIVITY)
+
+
+def gram_sum(z: Floats) -> Integers:
+    """The weighted upper triangle of the sum of z zᵀ, each row of `z` clipped to length one."""
+    on_grid = to_grid(z, _GRAM_RADIUS)
+    upper, weights = _triangle(z.shape[1])
+    return np.asarray((on_grid.T @ on_grid)[upper].astype(np.int64) * weights)
+
+
+def read_gram(sums: Floats, width: int) -> Floats:
+    """The symmetric matrix that a `gram_sum` stands for."""
+    upper, weights = _triangle(width)
+    gram = np.empty((width, width))
+    gram[upper] = gram.T[upper] = sums / weights / _GRAM_RADIUS**2
+    return gram
+
+
+def cross_sum(vectors: Floats, factors: Floats) -> Integers:
+    """The sum of vector × factor, each vector clipped to length one and each factor to ±1."""
+    return (to_grid(factors[:, None], _CROSS_RADIUS)[:, 0] @ to_grid(vectors, _CROSS_RADIUS)).astype(np.int64)
+
+
+def to_grid(rows: Floats, radius: int) -> Floats:
+    """`rows` × `radius` as integers, each row shortened to at most `radius`.
+
+    A row that is not finite, or thousands of times too long, becomes zero.
+    """
+    grid = rows * radius
+    np.rint(grid, out=grid)
+    squares = np.einsum("ij,ij->i", grid, grid)
+    unusable = ~(squares < _EXACT)
+    grid[unusable], squares[unusable] = 0, 0
+    # Rounding can leave the squared length above radius² only by far less than one. Truncation then makes it
+    # an integer that is no larger, hence at most radius².
+    grid *= (radius / np.sqrt(np.maximum(squares, radius**2)))[:, None]
+    return np.trunc(grid, out=grid)
+
+
+def _triangle(width: int) -> tuple[tuple[NDArray[np.intp], ...], Integers]:
+    upper = np.triu_indices(width)
+    return upper, np.where(upper[0] == upper[1], _DIAGONAL, _OFF_DIAGONAL)
