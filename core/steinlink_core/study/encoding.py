@@ -15,9 +15,7 @@ class Encoding:
 
     def __init__(self, features: Sequence[Feature]) -> None:
         coordinates = [
-            (position, *coordinate)
-            for position, feature in enumerate(features)
-            for coordinate in _coordinates(feature)
+            (position, *coordinate) for position, feature in enumerate(features) for coordinate in _coordinates(feature)
         ]
         owner, names, level, *figures = zip(*coordinates, strict=True)
         self.names: tuple[str, ...] = names

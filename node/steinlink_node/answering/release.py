@@ -150,9 +150,10 @@ class _Release:
         same = earlier == self.spend if item.state is State.PAID else _terms(earlier) == _terms(self.spend)
         if same and not self.afresh:
             return item
+        budget = describe_budget(earlier.epsilon, earlier.delta)
         raise InputError(
-            f"This node has already made its answer to {item.study}, with {describe_budget(earlier.epsilon, earlier.delta)}"
-            f" and the {earlier.score} score; it is {item.state}.",
+            f"This node has already made its answer to {item.study}, with {budget} and the {earlier.score} score; "
+            f"it is {item.state}.",
             "Give the same options to send that one, or add --afresh to spend again on a new one."
             if item.state in _UNSENT
             else "A node answers a study once. The same options send the stored message again, at no cost.",

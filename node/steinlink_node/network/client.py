@@ -69,11 +69,9 @@ class Client:
 
 
 def _raise_if_refused(error: grpc.RpcError) -> None:
-    metadata = {key: value for key, value in error.trailing_metadata() or ()}  # type: ignore[attr-defined,has-type]
-    reason, cause = (
-        _REASONS.get(metadata.get(REASON_METADATA_KEY, "")),
-        f"The aggregator refused: {error.details()}",
-    )
+    metadata: dict[str, str] = dict(error.trailing_metadata() or ())  # type: ignore[arg-type]
+    reason = _REASONS.get(metadata.get(REASON_METADATA_KEY, ""))
+    cause = f"The aggregator refused: {error.details()}"
     if reason is Reason.RATE_LIMITED:
         raise TransportError(cause, reason.remedy) from error
     if reason is not None:

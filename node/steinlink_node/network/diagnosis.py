@@ -116,7 +116,8 @@ def _connect(endpoint: Endpoint) -> socket.socket:
         tunnel.close()
         raise TransportError(
             f"The proxy {tunnel.host}:{tunnel.port} gives no tunnel to {endpoint} ({error}).",
-            f"Check the proxy's address and login, and that it allows CONNECT to port {endpoint.port}. {_CHECK_ADDRESS}",
+            f"Check the proxy's address and login, and that it allows CONNECT to port {endpoint.port}. "
+            + _CHECK_ADDRESS,
         ) from error
     connected: socket.socket = tunnel.sock
     return connected

@@ -136,7 +136,8 @@ class _Auditor:
             budget = budget.after(event)
             if budget.is_overspent:
                 self.problems.append(
-                    f"{where} overspends: the total is {budget.describe_spent()} against a cap of {budget.describe_cap()}."
+                    f"{where} overspends: the total is {budget.describe_spent()} against a cap of "
+                    f"{budget.describe_cap()}."
                 )
             if event.kind == "cap":
                 caps.append(f"{budget.describe_cap()} (entry {entry.position})")

@@ -1,0 +1,101 @@
+"""`node run`, the unattended node."""
+
+import logging
+
+import pytest
+
+from steinlink.demo.processes import started
+from steinlink_aggregator.store.messages import answers
+from steinlink_node.runner import Runner
+from steinlink_node.store.outbox import State
+from tests.support.commands import steinlink, wait_until
+from tests.support.world import events, write_policy
+
+ALLOW = {"outcomes": ["y"], "columns": ["x0", "x1", "x2", "x3"], "max_epsilon": 1.0}
+
+
+def unattended(node, approval=False, **allow):
+    run = {"approval": approval, "poll_seconds": 0.1}
+    write_policy(node, table={"data": "rows.csv"}, allow={**ALLOW, **allow}, run=run)
+    return node
+
+
+def epsilons(world, study):
+    return [answer.spend.epsilon for answer in answers(world.hub, study)]
+
+
+def test_a_process_answers_through_an_outage_and_stops_on_sigterm(offline):
+    with offline.serving():
+        north = unattended(offline.node("north"))
+    with started("node", "run", north.folder, log=offline.root / "log") as run:
+        wait_until(lambda: run.output.count('"retrying"') >= 2)
+        study = offline.open()
+        with offline.serving():
+            wait_until(lambda: north.outbox.items(State.DELIVERED))
+    assert run.process.returncode == 0
+    logged = events(run.output)
+    assert len(logged) == len(run.output.splitlines())
+    pauses = [line["seconds"] for line in logged if line["event"] == "retrying"]
+    assert pauses[0] <= 1 <= pauses[1]
+    assert logged[-1]["event"] == "stopped"
+    assert epsilons(offline, study) == [1]
+
+
+def test_only_what_the_policy_and_the_cap_allow_is_answered(world, caplog):
+    north = unattended(world.node("north"))
+    steinlink("node", "budget", north.folder, "--set-epsilon", "1.5")
+    studies = [
+        world.open("nosy", features=5),
+        world.open("modest", privacy={"max_epsilon": 0.25}),
+        world.open("usual"),
+        world.open("one-too-many"),
+    ]
+    runner = Runner(north)
+    with caplog.at_level(logging.INFO, "steinlink"):
+        runner.take_turn()
+        runner.take_turn()
+    assert [epsilons(world, study) for study in studies] == [[], [0.25], [1], []]
+    refused = [line["study"] for line in events("\n".join(caplog.messages)) if line["event"] == "not_answered"]
+    assert refused == ["nosy", "one-too-many"]
+
+    steinlink("node", "budget", north.folder, "--set-epsilon", "3")
+    runner.take_turn()
+    assert epsilons(world, studies[-1]) == [1]
+
+
+def test_with_approval_nothing_is_spent_until_a_person_agrees(world):
+    north, study = unattended(world.node("north"), approval=True), world.open()
+    Runner(north).take_turn()
+    assert north.ledger.budget().releases == 0
+    steinlink("node", "approve", north.folder, "trial", typed="y\ny\n")
+    assert epsilons(world, study) == [1]
+
+
+def test_an_index_that_a_person_declined_is_not_sent(world):
+    north, study = unattended(world.node("north")), world.open()
+    steinlink("node", "approve", north.folder, "trial", typed="y\nn\n", expect=1)
+    Runner(north).take_turn()
+    assert epsilons(world, study) == []
+
+
+def test_the_outbox_is_sent_when_the_aggregator_is_back(world):
+    north, study = unattended(world.node("north")), world.open()
+    stored = world.answer(north, study, epsilon=0.5).message
+    Runner(north).take_turn()
+    assert world.hub.database.execute("SELECT sealed FROM messages") == [(stored,)]
+
+
+def test_whether_a_private_answer_comes_does_not_depend_on_one_cell(world):
+    north, study = unattended(world.node("north")), world.open()
+    with (north.folder / "rows.csv").open("a") as table:
+        table.write("see notes,1e999,,0,0\n")
+    Runner(north).take_turn()
+    assert epsilons(world, study) == [1]
+
+
+@pytest.mark.parametrize("missing", list(ALLOW))
+def test_nothing_is_allowed_by_default(world, missing):
+    north = world.node("north")
+    write_policy(north, table={"data": "rows.csv"}, allow={k: v for k, v in ALLOW.items() if k != missing})
+    with pytest.raises(ValueError, match=f"allow.{missing}"):
+        Runner(north).start()
