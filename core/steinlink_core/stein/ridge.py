@@ -1,6 +1,7 @@
 """The Stein moment under a Gaussian score with a shrunk covariance, which is a ridge regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -36,6 +37,12 @@ class Ridge:
     """What was added to the covariance's diagonal."""
     evidence: float
     """The log Bayes factor of a linear signal against none."""
+
+    def with_covariance(self, covariance: Floats, moments: Moments) -> Self:
+        """The same moment under a covariance learned from more rows than have an outcome."""
+        precision = np.linalg.inv(covariance + np.diag(self.penalty))
+        errors = np.sqrt(moments.variance / moments.rows * precision.diagonal())
+        return replace(self, estimate=Estimate(precision @ moments.cross, errors))
 
 
 def fit_ridge(moments: Moments) -> Ridge:

@@ -1,4 +1,4 @@
-"""The paper's two thresholds, and their choice by cross-validation."""
+"""Choosing a threshold for the Stein moment by cross-validation."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -9,18 +9,10 @@ from steinlink_core.arrays import Floats
 from steinlink_core.stein.ridge import NEGLIGIBLE, Estimate
 from steinlink_core.stein.sums import Moments
 
-Rule: TypeAlias = Callable[[Floats, Floats | float], Floats]
+Rule: TypeAlias = Callable[[Floats, Floats], Floats]
 
 # Candidate thresholds, in standard errors of each coordinate.
 _LEVELS = np.arange(0, 5.01, 0.25)
-
-
-def hard_threshold(values: Floats, level: Floats | float) -> Floats:
-    return np.where(np.abs(values) > level, values, 0.0)
-
-
-def soft_threshold(values: Floats, level: Floats | float) -> Floats:
-    return np.sign(values) * np.maximum(np.abs(values) - level, 0.0)
 
 
 def candidate_levels(estimate: Estimate) -> Floats:
@@ -32,14 +24,21 @@ def candidate_levels(estimate: Estimate) -> Floats:
 
 
 def held_out_fit(candidates: Sequence[Floats], held_out: Sequence[Moments]) -> Floats:
-    """The correlation with the outcome of each candidate direction, pooled over folds.
+    """Folds by candidates: in proportion to each direction's correlation with the held-out outcome.
 
     A correlation, not a squared error: the link will rescale whatever a threshold shrinks.
     """
-    agreement = np.zeros(len(candidates[0]))
+    fits = []
     for directions, moments in zip(candidates, held_out, strict=True):
         variance = ((directions @ moments.covariance) * directions).sum(axis=1)
-        agreement += moments.rows * (directions @ moments.cross) / np.sqrt(np.maximum(variance, NEGLIGIBLE))
-    rows = sum(moments.rows for moments in held_out)
-    outcome_variance = sum(moments.rows * moments.variance for moments in held_out) / rows
-    return np.asarray(agreement / rows / np.sqrt(max(outcome_variance, NEGLIGIBLE)))
+        fits.append(moments.rows * (directions @ moments.cross) / np.sqrt(np.maximum(variance, NEGLIGIBLE)))
+    return np.array(fits)
+
+
+def clear_winner(fits: Floats) -> int:
+    """The best candidate after each is marked down by the standard error of its lead over the first.
+
+    Chance alone should not zero a coordinate: pooling can average noise away, but cannot bring that back.
+    """
+    leads = fits - fits[:, :1]
+    return int(np.argmax(leads.mean(axis=0) - leads.std(axis=0, ddof=1) / np.sqrt(len(fits))))
