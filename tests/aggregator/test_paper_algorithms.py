@@ -72,9 +72,7 @@ def test_occe_takes_a_gamma_for_each_source():
 
 def test_occe_copes_with_repeated_sources_opposed_sources_and_no_base():
     base, sources = noisy_indices(2, 3, 20)
-    np.testing.assert_allclose(
-        occe(base, np.tile(sources, (3, 1)), 2)[0], occe(base, sources, 2)[0], atol=1e-4
-    )
+    np.testing.assert_allclose(occe(base, np.tile(sources, (3, 1)), 2)[0], occe(base, sources, 2)[0], atol=1e-4)
     np.testing.assert_allclose(occe(base, -sources, 2)[0], -sources[(sources @ base).argmin()])
     np.testing.assert_allclose(occe(0 * base, sources, 2)[0], unit(sources.mean(axis=0)))
 

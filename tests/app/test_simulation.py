@@ -32,9 +32,7 @@ def test_a_spiked_source_has_two_coordinates_grown_by_a_half():
     world = simulate(2, sources=1, spiked=10, **SMALL)
     for index in world.source_indices[1:]:
         scale = np.median(index[:40] / world.index[:40])
-        np.testing.assert_allclose(
-            np.sort(abs(index / scale) - abs(world.index)), [0] * 98 + [0.5] * 2, atol=1e-12
-        )
+        np.testing.assert_allclose(np.sort(abs(index / scale) - abs(world.index)), [0] * 98 + [0.5] * 2, atol=1e-12)
 
 
 @pytest.mark.parametrize(

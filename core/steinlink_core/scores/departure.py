@@ -107,9 +107,7 @@ def _whitener(centred: Floats) -> Floats:
 
 
 def _linear_part(score: Score, z: Floats) -> tuple[Floats, Floats]:
-    values = np.concatenate(
-        [score(z[start : start + _BLOCK_ROWS]) for start in range(0, len(z), _BLOCK_ROWS)]
-    )
+    values = np.concatenate([score(z[start : start + _BLOCK_ROWS]) for start in range(0, len(z), _BLOCK_ROWS)])
     coefficients = np.linalg.lstsq(np.column_stack([np.ones(len(z)), z]), values)[0]
     return coefficients[0], coefficients[1:]
 
