@@ -69,7 +69,10 @@ class Calibration:
 
 
 def plot_link(model: Model, x: Floats, y: Floats) -> LinkPlot:
+    # Sorted, so that the spread given to each dot does not depend on the order of the table.
     position = model.position(x)
+    order = np.lexsort((y, position))
+    position, y = position[order], y[order]
     across = Axis.spanning(position.min(), position.max())
     first, last = (position.min(), position.max()) if np.ptp(position) else (across.low, across.high)
     grid = np.linspace(first, last, _CURVE_POINTS)

@@ -40,7 +40,7 @@ class Axis:
 
     @classmethod
     def spanning(cls, low: float, high: float) -> Self:
-        margin = _MARGIN * (high - low) if high - low > 1e-9 * abs(high) else max(_MARGIN * abs(high), 1.0)
+        margin = _MARGIN * (high - low) if high - low > 1e-9 * max(abs(high), 1e-20) else max(_MARGIN * abs(high), 1.0)
         low, high = low - margin, high + margin
         for most in (6, 4, 3):
             values = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)

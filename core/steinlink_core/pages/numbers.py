@@ -18,9 +18,13 @@ def fixed(value: float, places: int = 0, *, signed: bool = False) -> str:
 
 
 def percent(share: float, places: int = 0) -> str:
-    """A share that is there, however small, never reads as none."""
+    """Rounding never turns a part into none or all."""
     least = 10.0**-places
-    return f"<{fixed(least, places)}%" if 0 < 100 * share < least else f"{fixed(100 * share, places)}%"
+    if 0 < 100 * share < least:
+        return f"<{fixed(least, places)}%"
+    if 100 - least < 100 * share < 100:
+        return f">{fixed(100 - least, places)}%"
+    return f"{fixed(100 * share, places)}%"
 
 
 def significant(value: float, digits: int = 3) -> str:
