@@ -5,8 +5,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 # Everything here talks to loopback, which a developer's proxy could not reach.
-for variable in ("https_proxy", "HTTPS_PROXY"):
-    os.environ.pop(variable, None)
+os.environ.pop("https_proxy", None)
+os.environ.pop("HTTPS_PROXY", None)
 
 import pytest
 from hypothesis import HealthCheck, settings

@@ -1,0 +1,1 @@
+"""Crashes, load, masking cost and fuzzing, with real processes and real TLS on loopback."""
