@@ -20,10 +20,11 @@ def noisy_indices(seed, count, dimension, spread=0.5):
 
 
 def exact_occe(base, sources, gamma):
-    """The best cosine over a cone is the projection onto it."""
+    """The best cosine over a cone is the projection onto it. Dependent candidates have no weights of their own."""
     candidates = unit_rows(base + np.clip(sources - base, -gamma, gamma))
     weights, _ = nnls(candidates.T, base, maxiter=100 * len(sources))
-    return unit(weights @ candidates), weights / weights.sum()
+    is_unique = np.linalg.matrix_rank(candidates) == len(candidates)
+    return unit(weights @ candidates), weights / weights.sum() if is_unique else None
 
 
 def test_thresholds_cut_small_entries_and_only_the_soft_one_shrinks_the_rest():
@@ -59,7 +60,7 @@ def test_frank_wolfe_agrees_with_exact_non_negative_least_squares(count, dimensi
     assert np.linalg.norm(direction - exact) < 1e-3
     assert weights.min() >= 0
     assert weights.sum() == pytest.approx(1)
-    if count < dimension:  # With more sources than coordinates the weights are not unique.
+    if exact_weights is not None:
         np.testing.assert_allclose(weights, exact_weights, atol=1e-3)
 
 
