@@ -67,9 +67,7 @@ def split_sites(
         _find(name, frame.columns, "column") for name in (site_column, outcome, *exclude)
     )
     if site_column == outcome or outcome in excluded:
-        raise InputError(
-            f"The outcome {outcome!r} is also the site column, or is excluded.", "Name different columns."
-        )
+        raise InputError(f"The outcome {outcome!r} is also the site column, or is excluded.", "Name different columns.")
     kept = [name for name in frame.columns if name != site_column and name not in excluded]
     if kept == [outcome]:
         raise TableError("The table has no features beside site and outcome.", "Keep at least one.")
@@ -134,13 +132,17 @@ def _by_site(frame: pl.DataFrame, column: pl.Series) -> dict[str, pl.DataFrame]:
             f"{column.is_null().arg_true()[0] + 1}.",
             "Give every row a site, or remove those rows.",
         )
+    if 2 * column.n_unique() > len(column):
+        raise TableError(
+            f"Column {column.name!r} has {column.n_unique():,} different values in {len(column):,} rows.",
+            "Give --site-column the column that says which site a row belongs to.",
+        )
     labels = column.cast(pl.String)
     if column.dtype.is_float():
         labels = labels.str.strip_suffix(".0")
     names: dict[str, str] = {}
     spellings = {
-        label: names.setdefault(match_key(label), label.strip())
-        for label in labels.unique(maintain_order=True)
+        label: names.setdefault(match_key(label), label.strip()) for label in labels.unique(maintain_order=True)
     }
     groups = frame.group_by(labels.replace(spellings).alias(column.name))
     return dict(sorted(((str(name), rows) for (name,), rows in groups), key=lambda group: group[0]))

@@ -1,0 +1,93 @@
+"""A study played through on repeated splits, by the code that nodes and the aggregator run."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import polars as pl
+
+from steinlink.evaluation.results import METHOD_LABELS, Evaluation
+from steinlink.evaluation.scoring import held_out_r2
+from steinlink.evaluation.sites import Sites, split_target
+from steinlink.indices import estimate_index
+from steinlink_aggregator.modelling import fit_model
+from steinlink_core.errors import InputError, TableError
+from steinlink_core.index import Index
+from steinlink_core.rows import Batch
+from steinlink_core.study import Study
+from steinlink_core.tables import rows_from_data
+from steinlink_node.recipe import DEFAULT_DELTA, make_recipe
+
+# The range around a gain needs a spread, and one from fewer splits than this means little.
+LEAST_SPLITS = 3
+
+
+def run_evaluation(
+    sites: Sites,
+    *,
+    splits: int,
+    epsilons: Iterable[float] = (),
+    train_rows: int | None = None,
+    seed: int = 0,
+    on_step: Callable[[int, int], None] = lambda done, total: None,
+) -> Evaluation:
+    """Score every method without noise and at each ε. `seed` fixes the splits; privacy noise has no seed."""
+    if splits < LEAST_SPLITS:
+        raise InputError(f"{splits} splits cannot show how much a gain varies.", f"Use {LEAST_SPLITS} or more.")
+    budgets = [None, *sorted(set(epsilons), reverse=True)]
+    target_only = np.empty(splits)
+    scores = {epsilon: {method: np.empty(splits) for method in METHOD_LABELS} for epsilon in budgets}
+    with warnings.catch_warnings(record=True) as caught:
+        for split in range(splits):
+            trial = _Trial(sites, seed + split, train_rows)
+            trial.check_budgets(budgets)
+            target_only[split] = trial.score("base", [])
+            for step, epsilon in enumerate(budgets):
+                on_step(split * len(budgets) + step, splits * len(budgets))
+                indices = trial.source_indices(epsilon)
+                for method in METHOD_LABELS:
+                    scores[epsilon][method][split] = trial.score(method, indices)
+    return Evaluation(
+        target=sites.target_name,
+        sources={name: frame[sites.outcome].count() for name, frame in sites.sources.items()},
+        train_rows=len(trial.train.y),
+        held_out_rows=len(trial.held_out.y),
+        delta=DEFAULT_DELTA,
+        target_only=target_only,
+        scores=scores,
+        notices=(*sites.notices, *dict.fromkeys(str(warning.message) for warning in caught)),
+    )
+
+
+class _Trial:
+    """One split of the target. The held-out rows take no part in the study or in any fit."""
+
+    def __init__(self, sites: Sites, seed: int, train_rows: int | None) -> None:
+        self._sites, self._seed = sites, seed
+        train, held_out = split_target(sites, seed, train_rows)
+        self._study = Study.from_data(*self._columns(train))
+        self.train, self.held_out = self._encoded(train), self._encoded(held_out)
+
+    def check_budgets(self, budgets: Sequence[float | None]) -> None:
+        """Refuses an unusable ε before any work is done."""
+        for epsilon in budgets:
+            make_recipe(self._study, epsilon=epsilon, delta=None, score="gaussian")
+
+    def source_indices(self, epsilon: float | None) -> list[Index]:
+        return [self._source_index(name, epsilon) for name in self._sites.sources]
+
+    def score(self, method: str, indices: Sequence[Index]) -> float:
+        fit = fit_model(self._study, self.train, indices, method=method, seed=self._seed, validate=False)
+        return held_out_r2(self.held_out.y, fit.model.predict(self.held_out.x))
+
+    def _source_index(self, name: str, epsilon: float | None) -> Index:
+        try:
+            return estimate_index(self._study, *self._columns(self._sites.sources[name]), epsilon, site=name)
+        except TableError as error:
+            raise TableError(f"Among the rows of site {name}: {error.cause}", error.remedy) from error
+
+    def _encoded(self, frame: pl.DataFrame) -> Batch:
+        return rows_from_data(self._study, *self._columns(frame)).collect()
+
+    def _columns(self, frame: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
+        return frame.drop(self._sites.outcome), frame[self._sites.outcome]
