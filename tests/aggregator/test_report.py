@@ -170,8 +170,11 @@ def test_a_masked_study_has_no_ranking(show, epsilon, words):
     assert "contrast" not in text(page).lower()
 
 
-@pytest.mark.parametrize("outcome", [HOSTILE[1], "W" * 499])
-@pytest.mark.parametrize("levels", [None, ("no", "<b>$yes^$</b>")])
+@pytest.mark.parametrize(
+    ("outcome", "levels"),
+    [(HOSTILE[1], None), (HOSTILE[2], ("no", '"><b>$yes^$</b>')), ("W" * 499, None)],
+    ids=range(3),
+)
 def test_names_stay_text(show, outcome, levels):
     names = [name for name in HOSTILE if name != outcome]
     sources = [source(name, reason=name) for name in [*names, "a\u202eb\x00\udcff"]]
@@ -255,6 +258,11 @@ def test_the_charts_do_not_give_away_the_order_of_the_table():
     fit, target = make_fit(make_study(levels=("no", "yes")), direction=[1, 0, 0])
     forwards, backwards = (plot_link(fit.model, target.x[::step], target.y[::step]) for step in (1, -1))
     assert forwards.chart.image == backwards.chart.image
+
+
+def test_only_its_owner_can_read_the_file(tmp_path):
+    write_fit_report(tmp_path / "fit.html", *make_fit())
+    assert (tmp_path / "fit.html").stat().st_mode & 0o077 == 0
 
 
 def test_a_failed_write_is_explained_and_leaves_nothing(tmp_path):

@@ -45,8 +45,8 @@ _FINDINGS = {
     "hurt": Answer(
         "No, they made the model worse",
         "bad",
-        "A model made without the sources predicts unseen rows better. To get that one, fit again with "
-        "“--method base”.",
+        "A model made without the sources predicts unseen rows better. Fit again with “--method base”, "
+        "which ignores them, and compare.",
     ),
 }
 

@@ -23,6 +23,7 @@ def write_fit_report(path: Path, fit: Fit, target: Batch, *, notices: Sequence[s
         path,
         "steinlink_aggregator.report",
         "fit.html",
+        private=True,
         fit=fit,
         study=model.study,
         binary=binary,

@@ -16,8 +16,8 @@ _UNSHOWABLE = {"Cc", "Cs", "Cf"}
 _HARMLESS = "\n\u200c\u200d"
 
 
-def write_page(path: Path, package: str, template: str, **values: object) -> None:
-    """`template` lies in `package` and extends frame.html."""
+def write_page(path: Path, package: str, template: str, *, private: bool = False, **values: object) -> None:
+    """`template` lies in `package` and extends frame.html. `private` gives mode 0600."""
     environment = Environment(
         loader=ChoiceLoader([PackageLoader(package, "."), PackageLoader("steinlink_core.pages", ".")]),
         autoescape=True,
@@ -33,7 +33,7 @@ def write_page(path: Path, package: str, template: str, **values: object) -> Non
         rounded_up=numbers.rounded_up,
         significant=numbers.significant,
     )
-    write_file(path, environment.get_template(template).render(written=now(), **values))
+    write_file(path, environment.get_template(template).render(written=now(), **values), private=private)
 
 
 def _visible(value: object) -> object:
