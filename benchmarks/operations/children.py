@@ -5,29 +5,31 @@ A random kill of an ordinary process would nearly always land among its imports,
 
 import multiprocessing
 import os
+import pkgutil
 import resource
 import sys
+import traceback
 from contextlib import contextmanager
+
+import steinlink_aggregator
+import steinlink_core
+import steinlink_node
+import steinlink_privacy
+from steinlink.cli.main import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        "steinlink.cli.main",
-        "steinlink_node.answering.release",
-        "steinlink_node.answering.delivery",
-        "steinlink_node.network.client",
-        "steinlink_aggregator.service.server",
-        "steinlink_aggregator.modelling",
-        "opendp.prelude",
-        "torch",
+        module.name
+        for package in (steinlink_core, steinlink_privacy, steinlink_node, steinlink_aggregator)
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
     ]
+    + ["opendp.prelude", __name__]
 )
-TRACEBACK = 70
+_TRACEBACK = 70
 
 
 def _run(arguments, ready, file_size_limit):
-    from steinlink.cli.main import main
-
     silence = os.open(os.devnull, os.O_WRONLY)
     traceback_stream = os.fdopen(os.dup(2), "w")
     for descriptor in (1, 2):
@@ -39,11 +41,9 @@ def _run(arguments, ready, file_size_limit):
     try:
         main()
     except Exception:
-        import traceback
-
         traceback.print_exc(file=traceback_stream)
         traceback_stream.flush()
-        sys.exit(TRACEBACK)
+        sys.exit(_TRACEBACK)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ Any broken promise ends the run with an AssertionError.
 
 import argparse
 import random
+import resource
 import shutil
 import signal
 import tempfile
@@ -73,10 +74,11 @@ class Ordeal:
     def starve_aggregator(self):
         items = self._queue_messages()
         self.world.hub.database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-        with self._full_disk(200_000) as limit, suppress(TransportError):
-            receipts = [None] * len(items)
-            with self._serve(limit):
-                receipts = list(map(self._try_to_send, self.nodes, items))
+        with self._serve() as server, self._full_disk(100_000) as limit:
+            if limit is not None:
+                resource.prlimit(server.pid, resource.RLIMIT_FSIZE, (limit, limit))
+            receipts = list(map(self._try_to_send, self.nodes, items))
+            assert server.is_alive()
         self._note_refusal("aggregator", int(not all(receipts)))
         self._recover_aggregator(items, receipts)
 
@@ -156,10 +158,10 @@ class Ordeal:
         self.tally[f"{role} on a full disk: {'refused' if code else 'had room'}"] += 1
 
     @contextmanager
-    def _serve(self, file_size_limit=None):
+    def _serve(self):
         hub = self.world.hub
         address = f"{LOOPBACK}:{hub.port}"
-        with running("aggregator", "serve", hub.folder, "--listen", address, file_size_limit=file_size_limit) as server:
+        with running("aggregator", "serve", hub.folder, "--listen", address) as server:
             check_health(hub, address, wait_seconds=60)
             yield server
 

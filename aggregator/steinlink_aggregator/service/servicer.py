@@ -1,8 +1,9 @@
 """The RPCs: each identifies the caller, calls the store, and turns a refusal into a status and a log line."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import cast
 
 import grpc
 
@@ -93,7 +94,7 @@ class Servicer(AggregatorServicer):
 
 
 def _caller(context: grpc.ServicerContext) -> Caller:
-    certificate = context.auth_context()
+    certificate = cast(Mapping[str, Iterable[bytes]], context.auth_context())
     name = next(iter(certificate.get("x509_common_name", ())), b"")
     uris = certificate.get("x509_subject_alternative_name", ())
     return Caller(name.decode(), frozenset(uri.decode() for uri in uris))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from steinlink_core.errors import InputError, TrustError
@@ -62,4 +63,10 @@ def fetch_offer(home: NodeHome, name: str) -> Offer:
 
 
 def study_of(home: NodeHome, item: Item) -> Study:
-    return read_study(item.signed_study, f"The stored study {item.study}", aggregator_key=home.aggregator_key)
+    return _stored_study(item.signed_study, item.study, home.aggregator_key)
+
+
+@lru_cache(maxsize=16)
+def _stored_study(signed: bytes, name: str, aggregator_key: str) -> Study:
+    """Cached because a masked study is looked at on every poll."""
+    return read_study(signed, f"The stored study {name}", aggregator_key=aggregator_key)

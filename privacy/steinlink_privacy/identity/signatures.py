@@ -1,6 +1,7 @@
 """Ed25519 signatures, fingerprints, and the signed JSON document that most stored formats use."""
 
 import json
+from functools import cached_property
 from typing import Any
 
 from cryptography.exceptions import InvalidSignature
@@ -65,7 +66,10 @@ class Signed(Record):
             "signer": public_key(key),
             "body": body.model_dump(mode="json") if isinstance(body, Record) else body,
         }
-        return cls(**fields, signature=key.sign(canonical(fields)).hex())
+        content = canonical(fields)
+        signed = cls(**fields, signature=key.sign(content).hex())
+        vars(signed)["_signed_bytes"] = content
+        return signed
 
     @classmethod
     def parse(cls, content: bytes, kind: str, what: str) -> "Signed":
@@ -76,7 +80,7 @@ class Signed(Record):
 
     @property
     def hash(self) -> str:
-        return digest(self._signed_bytes())
+        return digest(self._signed_bytes)
 
     def verified(self, kind: str, what: str, *, signer: str) -> dict[str, Any]:
         """The body, if this is a document of that kind from `signer`."""
@@ -86,7 +90,7 @@ class Signed(Record):
                 f"{what} is signed by {fingerprint(self.signer)}, not by {fingerprint(signer)}.",
                 "Do not use it. Check where it came from.",
             )
-        if not is_signed_by(signer, bytes.fromhex(self.signature), self._signed_bytes()):
+        if not is_signed_by(signer, bytes.fromhex(self.signature), self._signed_bytes):
             raise TrustError(f"{what} was changed after it was signed.", _FRESH_COPY)
         return self.body
 
@@ -96,5 +100,7 @@ class Signed(Record):
     def to_bytes(self, *, indent: int | None = None) -> bytes:
         return json.dumps(dict(self), indent=indent).encode() + b"\n"
 
+    @cached_property
     def _signed_bytes(self) -> bytes:
+        # Cached: the canonical form costs more than the signature itself.
         return canonical({name: value for name, value in self if name != "signature"})
