@@ -194,7 +194,7 @@ def test_a_thousand_sources_and_features_are_folded_and_none_is_lost(show, tmp_p
     assert (tmp_path / "fit.html").stat().st_size < 2_000_000
     assert "A random 1,500 of the 2,000 rows" in text(page, "#link")
     for section, last in [("#sources", "1000 site-999"), ("#index", "x999")]:
-        assert len(table_rows(page, section)) <= 12
+        assert len(table_rows(page, section)) == 10
         page.press(f"{section} summary", "Enter")
         rows = table_rows(page, section)
         assert (len(rows), rows[-1][0]) == (1000, last)
