@@ -9,6 +9,7 @@ from steinlink_core.arrays import Floats
 
 # This many rows at each end, and one more for every thousand, have no say in any figure.
 _SET_ASIDE = 2
+_LEAST_VALUES = 8
 # In scales: the bounds are at least this far from the centre, and this far beyond the rows that count.
 _REACH = 4
 _MARGIN = 2
@@ -26,12 +27,14 @@ class Figures(NamedTuple):
 
 
 def coarse_figures(values: Floats) -> Figures:
-    """Centre, scale and bounds from one or more finite values.
+    """Centre, scale and bounds from finite values.
 
     The most extreme rows are pulled in first, so an outlier shows in no figure. Everything is then
     rounded to between a twentieth and a half of the spread; a constant keeps one digit.
     """
-    aside = min(_SET_ASIDE + len(values) // 1000, (len(values) - 1) // 2)
+    if len(values) < _LEAST_VALUES:
+        return _of_few(values)
+    aside = _SET_ASIDE + len(values) // 1000
     ends = np.partition(values, [aside, -1 - aside])[[aside, -1 - aside]]
     least, most = np.clip(ends, -_LARGEST, _LARGEST).tolist()
     size = max(abs(least), abs(most))
@@ -46,6 +49,13 @@ def coarse_figures(values: Floats) -> Figures:
     below = max(_REACH, math.ceil((centre - least) / scale) + _MARGIN)
     above = max(_REACH, math.ceil((most - centre) / scale) + _MARGIN)
     return _rounded(centre, scale, below, above, digits)
+
+
+def _of_few(values: Floats) -> Figures:
+    """Only the order of magnitude: a centre would be all but one row's value."""
+    size = min(float(np.median(np.abs(values))), _LARGEST) if len(values) else 0.0
+    digits = -math.ceil(math.log10(size)) if size > _SMALLEST else 0
+    return _rounded(0.0, 10.0**-digits, _REACH, _REACH, digits)
 
 
 def _of_constant(value: float) -> Figures:

@@ -7,10 +7,45 @@ import tomli_w
 from steinlink_core.records import parse_record, read_toml
 from steinlink_core.study import Study
 
+_PREAMBLE = """\
+# A steinlink study. Every source site will read it: check that it tells nothing secret.
+# Numbers are clipped to [lower, upper], and fill stands in for a gap. Widen bounds that other sites will exceed.
+# Add levels that only other sites have (with a share each, or remove shares). Unknown levels count as gaps.
+# Any column can take gap_codes = ["-99"], and a category aliases = { male = ["M"] }.
+"""
+_DEADLINE = "# deadline = 2030-01-31T17:00:00Z\n"
+_PRIVACY = "\n# [privacy]\n# required = true\n# max_epsilon = 2.0\n"
+
 
 def read_study(path: Path) -> Study:
     return parse_record(Study, read_toml(path), f"The study in {path}")
 
 
 def study_toml(study: Study) -> str:
-    return tomli_w.dumps(study.to_fields())
+    fields = study.to_fields()
+    outcome, features = fields.pop("outcome"), fields.pop("features")
+    tables: dict[str, object] = {name: fields.pop(name) for name in ("privacy", "masking") if name in fields}
+    return "".join(
+        [
+            f"{_PREAMBLE}\n{tomli_w.dumps(fields)}",
+            "" if study.deadline else _DEADLINE,
+            "" if "privacy" in tables else _PRIVACY,
+            f"\n{tomli_w.dumps(tables)}" if tables else "",
+            f"\n[outcome]\n{_column(outcome)}",
+            *(f"\n[[features]]\n{_column(feature)}" for feature in features),
+        ]
+    )
+
+
+def _column(fields: dict[str, object]) -> str:
+    """One line for each setting, name and kind first."""
+    ordered = {"name": fields["name"], "kind": fields["kind"], **fields}
+    return "".join(f"{key} = {_inline(value)}\n" for key, value in ordered.items())
+
+
+def _inline(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_inline(key)} = {_inline(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return tomli_w.dumps({"value": value}).removeprefix("value = ").rstrip("\n")

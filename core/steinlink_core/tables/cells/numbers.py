@@ -1,0 +1,98 @@
+"""Numbers as people write them. Each cell is read twice: with a decimal point, and with a decimal comma."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from steinlink_core.arrays import Floats
+
+Flags: TypeAlias = NDArray[np.bool_]
+
+_CURRENCY = r"(?:(?:US|[ACR])?\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
+_SPACED = r"^[+-]?[0-9]{1,3}(?:[ '’][0-9]{3})+(?:[.,][0-9]*)?$"
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Arrays of columns by rows. A reading is NaN where the cell is not a finite number that way."""
+
+    point: Floats
+    comma: Floats
+    percent: Flags
+    """Where a percent sign was taken off."""
+
+    @cached_property
+    def only_point(self) -> Flags:
+        """Cells such as 1.5 and 1,234.5, which prove that the decimal mark is a point."""
+        return np.isnan(self.comma) & ~np.isnan(self.point)
+
+    @cached_property
+    def only_comma(self) -> Flags:
+        return np.isnan(self.point) & ~np.isnan(self.comma)
+
+    @cached_property
+    def open_point(self) -> Flags:
+        """Cells such as 1.234, which are a thousand times larger with a decimal comma."""
+        return np.abs(self.point) < np.abs(self.comma)
+
+    @cached_property
+    def open_comma(self) -> Flags:
+        """Cells such as 1,234."""
+        return np.abs(self.comma) < np.abs(self.point)
+
+
+def read_numbers(columns: Sequence[pl.Series]) -> Readings:
+    text = pl.concat([column.rename("text") for column in columns], rechunk=True)
+    percent = np.zeros(len(text), dtype=bool)
+    decorated = text.str.contains(r"[^0-9.,eE+-]|-$").arg_true()
+    if len(decorated):
+        undressed = text.gather(decorated).to_frame().select(_undressed(), percent=pl.col("text").str.contains("%"))
+        percent[decorated.to_numpy()] = undressed["percent"].to_numpy()
+        text = text.scatter(decorated, undressed["text"])
+    shape = len(columns), len(columns[0])
+    return Readings(_read(text, ".", ",").reshape(shape), _read(text, ",", ".").reshape(shape), percent.reshape(shape))
+
+
+def assumed_marks(delimiter: str | None) -> tuple[bool | None, bool | None]:
+    """Whether 1.234, and 1,234, have a decimal comma when nothing else tells; None where custom does not say."""
+    if delimiter == ",":
+        return False, False
+    return (None, True) if delimiter == ";" else (False, None)
+
+
+def _undressed() -> pl.Expr:
+    text = (
+        pl.col("text")
+        .str.replace_all(r"[\s\u200b\ufeff]+", " ")
+        .str.strip_chars(" ")
+        .str.replace(r"""^(?:'|="(.*)"$)""", "${1}")
+        .str.replace_all("[−–]", "-")
+        .str.replace(rf"^([+(-]?) ?(?:{_CURRENCY}|%) ?| ?(?:{_CURRENCY}|%)(\)?)$", "${1}${2}")
+        .str.replace(r"^\(([0-9.,][^()]*)\)$|^([0-9.,' ]*[0-9])-$", "-${1}${2}")
+        .str.replace(r"^([+-]) ", "${1}")
+    )
+    return pl.when(text.str.contains(_SPACED)).then(text.str.replace_all("[ '’]", "")).otherwise(text)
+
+
+def _read(text: pl.Series, mark: str, separator: str) -> Floats:
+    pointed = text if mark == "." else text.str.replace(",", ".", literal=True)
+    numbers = pointed.cast(pl.Float64, strict=False).to_numpy(writable=True)
+    separated = text.str.contains(separator, literal=True).arg_true()
+    if len(separated):
+        numbers[separated.to_numpy()] = np.nan
+        grouped = separated.filter(text.gather(separated).str.contains(_grouped(mark, separator)))
+        digits = text.gather(grouped).str.replace_all(separator, "", literal=True).str.replace(",", ".", literal=True)
+        numbers[grouped.to_numpy()] = digits.cast(pl.Float64, strict=False).to_numpy()
+    numbers[np.isinf(numbers)] = np.nan
+    return numbers
+
+
+def _grouped(mark: str, separator: str) -> str:
+    thousands = f"[1-9][0-9]{{0,2}}(?:[{separator}][0-9]{{3}})+"
+    lakhs = f"[1-9][0-9]?(?:[{separator}][0-9]{{2}})+[{separator}][0-9]{{3}}"
+    return f"^[+-]?(?:{thousands}|{lakhs})(?:[{mark}][0-9]*)?$"

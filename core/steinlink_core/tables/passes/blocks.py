@@ -1,0 +1,60 @@
+"""Rows that have been read but not yet encoded."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steinlink_core.arrays import Floats
+from steinlink_core.rows import Batch
+from steinlink_core.study import Study
+
+
+@dataclass(frozen=True)
+class Block:
+    values: Floats
+    """Rows by features: a number, a level's position, or NaN."""
+    y: Floats
+    start: int = 0
+    person: NDArray[np.object_] | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def cut(self, start: int, stop: int) -> "Block":
+        person = None if self.person is None else self.person[start:stop]
+        return Block(self.values[start:stop], self.y[start:stop], self.start + start, person)
+
+    def encoded(self, study: Study) -> Batch:
+        x = study.encoding.encode(np.ascontiguousarray(self.values, dtype=np.float64))
+        return Batch(x, self.y.copy(), self.start, self.person)
+
+
+def block_rows(study: Study) -> int:
+    """Few enough to stay in the processor's cache, and enough to outweigh the matrices that each block adds up."""
+    return min(max(2**19 // study.dimension, 2048), 2**16)
+
+
+def regrouped(blocks: Iterable[Block], rows: int) -> Iterator[Block]:
+    """Blocks of one size, so that sums round the same way in whatever format the rows were kept."""
+    waiting: list[Block] = []
+    count = 0
+    for block in blocks:
+        taken = 0
+        while count + len(block) - taken >= rows:
+            stop = taken + rows - count
+            yield _joined([*waiting, block.cut(taken, stop)])
+            waiting, count, taken = [], 0, stop
+        if taken < len(block):
+            waiting.append(block.cut(taken, len(block)))
+            count += len(block) - taken
+    if waiting:
+        yield _joined(waiting)
+
+
+def _joined(blocks: list[Block]) -> Block:
+    y = np.concatenate([block.y for block in blocks])
+    values = np.concatenate([block.values for block in blocks], out=np.empty((len(y), blocks[0].values.shape[1])))
+    people = [block.person for block in blocks if block.person is not None]
+    return Block(values, y, blocks[0].start, np.concatenate(people) if people else None)
