@@ -63,8 +63,9 @@ class Keyring:
         if ask is None:
             raise TrustError(f"{path} is kept under a passphrase.", "Give the passphrase.")
         salt, nonce, ciphertext = (bytes.fromhex(part) for _, part in stored.locked)
+        cipher = _cipher(ask(), salt)
         try:
-            return cls(json.loads(_cipher(ask(), salt).decrypt(nonce, ciphertext, None)))
+            return cls(json.loads(cipher.decrypt(nonce, ciphertext, None)))
         except (InvalidTag, ValueError):
             raise TrustError(f"The passphrase does not open {path}.", "Check it and try again.") from None
 
