@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from steinlink_aggregator.combining.choice import NO_SIGNAL, Choice, Part
+from steinlink_aggregator.combining.choice import NO_SIGNAL, NOT_IN_TOP_K, Choice, Part
 from steinlink_aggregator.combining.folds import split_rows
 from steinlink_aggregator.combining.paper import occe, sae
 from steinlink_aggregator.combining.ranking import align_signs, rank_sources
@@ -27,8 +27,7 @@ def choose_as_published(
     base = baseline(target)
     if method == "base":
         return Choice(base, (Part("Not used: the method base ignores the sources."),) * len(sources), target.y)
-    outside = Part(f"Not used: not among the {top_k} of least contrast.")
-    parts = [outside if source.any() else Part(NO_SIGNAL) for source in sources]
+    parts = [Part(NOT_IN_TOP_K if source.any() else NO_SIGNAL) for source in sources]
     if not sources.any():
         return Choice(base, tuple(parts), target.y)
 

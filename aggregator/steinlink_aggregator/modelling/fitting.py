@@ -2,25 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from steinlink_aggregator.combining.auto import choose_automatically
+from steinlink_aggregator.combining.auto import Tangent, choose_automatically
 from steinlink_aggregator.combining.baseline import baseline_index
-from steinlink_aggregator.combining.choice import Choice
+from steinlink_aggregator.combining.choice import Choice, Offers
 from steinlink_aggregator.combining.ranking import align_signs, contrasts, rank_sources
 from steinlink_aggregator.combining.tuning import choose_as_published
 from steinlink_aggregator.modelling.checks import check_settings, check_sources, labelled_rows
 from steinlink_aggregator.modelling.conformal import calibrate
-from steinlink_aggregator.modelling.link import Link
+from steinlink_aggregator.modelling.link import Link, logistic
 from steinlink_aggregator.modelling.model import Model
+from steinlink_aggregator.modelling.noise import row_weights
 from steinlink_aggregator.modelling.results import Fit, SourceVerdict
 from steinlink_aggregator.modelling.validation import LEAST_ROWS, cross_validate
 from steinlink_core.arrays import Floats
 from steinlink_core.index import Index
 from steinlink_core.rows import Batch
 from steinlink_core.study import Study
+
+# No yes/no row is taken for surer than this: one surprise would otherwise steer a whole step.
+_LEAST_VARIANCE = 0.02
 
 
 def fit_model(
@@ -51,20 +54,18 @@ def fit_model(
     check_settings(method=method, top_k=top_k, baseline=baseline, pooled=pooled)
     check_sources(study, sources)
     target = labelled_rows(study, target)
-    shape = len(sources), study.dimension
-    directions = np.array([index.direction for index in sources], dtype=np.float64).reshape(shape)
-    errors = np.array([index.errors for index in sources], dtype=np.float64).reshape(shape)
-    fitter = _Fitter(study, directions, errors, method, top_k, baseline, seed)
+    offers = Offers.of(sources, study.dimension)
+    fitter = _Fitter(study, offers, method, top_k, baseline, seed)
 
     choice = fitter.choose(target)
     model, validation = fitter.model(target, choice), None
     if validate and len(target.y) >= LEAST_ROWS:
-        alone = replace(fitter, directions=directions[:0], errors=errors[:0])
-        has_help = method != "base" and directions.any()
+        alone = replace(fitter, offers=Offers.of((), study.dimension))
+        has_help = method != "base" and offers.directions.any()
         validation = cross_validate(target, fitter.fit, alone.fit if has_help else None, seed=seed)
         if study.outcome.kind == "continuous":
             model = replace(model, margins=calibrate(target.y - validation.held_out))
-    verdicts = _verdicts(sources, choice, fitter.own_index(target), directions) if sources else ()
+    verdicts = _verdicts(sources, choice, fitter.own_index(target), offers.directions) if sources else ()
     return Fit(model=model, method=method, rows=len(target.y), sources=verdicts, validation=validation)
 
 
@@ -73,8 +74,7 @@ class _Fitter:
     """Everything but the target's rows, so that each fold can redo every choice."""
 
     study: Study
-    directions: Floats
-    errors: Floats
+    offers: Offers
     method: str
     top_k: int | None
     baseline: str
@@ -87,25 +87,31 @@ class _Fitter:
         return baseline_index(self.baseline, self.study.outcome, rows)
 
     def choose(self, rows: Batch) -> Choice:
+        directions = self.offers.directions
         if self.method != "auto":
-            return choose_as_published(
-                self.method, self.own_index, rows, self.directions, top_k=self.top_k, seed=self.seed
-            )
-        allowed = None
-        if self.top_k is not None and len(self.directions):
+            return choose_as_published(self.method, self.own_index, rows, directions, top_k=self.top_k, seed=self.seed)
+        considered = np.arange(len(directions))
+        if self.top_k is not None and self.top_k < len(directions):
             base = self.own_index(rows)
-            allowed = rank_sources(base, align_signs(base, self.directions)[0], self.top_k)
-        curve = partial(_train_link, self.study)
-        return choose_automatically(self.study.outcome, rows, self.directions, self.errors, allowed, curve)
+            considered = rank_sources(base, align_signs(base, directions)[0], self.top_k)
+        return choose_automatically(rows, self.offers, considered, self._tangent)
 
     def model(self, rows: Batch, choice: Choice) -> Model:
-        return Model(self.study, choice.direction, _train_link(self.study, rows.x @ choice.direction, choice.outcome))
+        return Model(self.study, choice.direction, self._link(rows.x @ choice.direction, choice.outcome))
 
+    def _link(self, position: Floats, y: Floats) -> Link:
+        from steinlink_aggregator.modelling.training import train_link  # Loads torch.
 
-def _train_link(study: Study, position: Floats, y: Floats) -> Link:
-    from steinlink_aggregator.modelling.training import train_link  # Loads torch.
+        return train_link(position, y, self.study.outcome)
 
-    return train_link(position, y, study.outcome)
+    def _tangent(self, position: Floats, y: Floats) -> Tangent:
+        link = self._link(position, y)
+        fitted, slope = link.output(position), link.slope(position)
+        if self.study.outcome.kind == "continuous":
+            return Tangent(y - fitted, slope, row_weights(position, y - fitted))
+        yes = logistic(fitted)
+        variance = np.maximum(yes * (1 - yes), _LEAST_VARIANCE)
+        return Tangent(y - yes, slope * variance, 1 / variance)
 
 
 def _verdicts(sources: Sequence[Index], choice: Choice, base: Floats, directions: Floats) -> tuple[SourceVerdict, ...]:

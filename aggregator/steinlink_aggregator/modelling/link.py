@@ -39,6 +39,11 @@ class Link(Record):
         hidden = np.maximum(np.multiply.outer(held, self.hidden_weights) + self.hidden_biases, 0)
         return np.asarray(hidden @ np.array(self.output_weights) + self.output_bias)
 
+    def slope(self, position: Floats) -> Floats:
+        """The derivative of `output`, for positions between `lower` and `upper`."""
+        active = np.multiply.outer(position, self.hidden_weights) + self.hidden_biases > 0
+        return np.asarray(active @ np.multiply(self.hidden_weights, self.output_weights))
+
 
 def logistic(log_odds: Floats) -> Floats:
     return np.asarray(np.exp(-np.logaddexp(0, -log_odds)))

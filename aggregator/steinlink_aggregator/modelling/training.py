@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from steinlink_aggregator.modelling.link import Link
+from steinlink_aggregator.modelling.noise import row_weights
 from steinlink_core.arrays import Floats
 from steinlink_core.stein.ridge import NEGLIGIBLE
 from steinlink_core.study import Outcome
@@ -20,7 +21,7 @@ from steinlink_core.study import Outcome
 _MOST_POINTS = 256
 _ROWS_PER_BEND = 10
 _MOST_BENDS = 10
-# Penalties on a bend, with position and outcome standardised; equally likely beforehand.
+# Penalties on a bend, with position and outcome standardised. Those below one are less likely beforehand.
 _PENALTIES = np.geomspace(1e-2, 1e4, 10)
 # Keeps log-odds finite when the classes do not overlap.
 _LOGISTIC_PENALTY = 0.2
@@ -29,7 +30,8 @@ _SHIFT_PENALTY = 16.0
 _LOGISTIC_STEPS = 6
 _JOINT_STEPS = 2
 # The next row may well fall just past the last one seen. As a share of the range seen.
-_OVERHANG = 0.1
+_OVERHANG = 0.25
+_MOST_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,12 @@ def train_link(position: Floats, y: Floats, outcome: Outcome) -> Link:
     binary = outcome.kind == "binary"
     centre, spread = float(position.mean()), max(float(position.std()), NEGLIGIBLE**0.5)
     offset, scale = (0.0, 1.0) if binary else (outcome.centre, outcome.scale)
-    points = _merged((position - centre) / spread, (y - offset) / scale, binary)
+    place, level = (position - centre) / spread, (y - offset) / scale
     bends = min(len(y) // _ROWS_PER_BEND, _MOST_BENDS)
-    start = torch.from_numpy(np.quantile((position - centre) / spread, (np.arange(bends) + 1) / (bends + 1)))
+    start = torch.from_numpy(np.quantile(place, (np.arange(bends) + 1) / (bends + 1)))
 
+    trust = np.ones(len(y)) if binary else row_weights(place, _rough_residual(place, level))
+    points = _merged(place, level, trust, binary)
     weights, penalty, noise = _train_output_layer(points, start)
     weights, knots = _train_both_layers(points, weights, start, penalty, noise)
 
@@ -87,13 +91,20 @@ def train_link(position: Floats, y: Floats, outcome: Outcome) -> Link:
     )
 
 
-def _merged(position: Floats, y: Floats, binary: bool) -> _Points:
+def _rough_residual(position: Floats, y: Floats) -> Floats:
+    """What a parabola leaves, for each row as if it had been left out: a far row cannot hide its own error."""
+    basis, _ = np.linalg.qr(np.column_stack([np.ones(len(y)), position, position * np.arcsinh(position)]))
+    leverage = np.minimum((basis**2).sum(axis=1), _MOST_LEVERAGE)
+    return np.asarray((y - basis @ (y @ basis)) / (1 - leverage))
+
+
+def _merged(position: Floats, y: Floats, trust: Floats, binary: bool) -> _Points:
     points = min(len(y), _MOST_POINTS)
     order = np.argsort(position, kind="stable")
     starts = np.arange(points) * len(y) // points
-    count = np.diff(starts, append=len(y)).astype(np.float64)
-    position, means = (np.add.reduceat(values[order], starts) / count for values in (position, y))
-    scatter = max(float(y @ y - count @ means**2), NEGLIGIBLE)
+    count = np.add.reduceat(trust[order], starts)
+    position, means = (np.add.reduceat((trust * values)[order], starts) / count for values in (position, y))
+    scatter = max(float(trust @ y**2 - count @ means**2), NEGLIGIBLE)
     return _Points(torch.from_numpy(position), torch.from_numpy(means), torch.from_numpy(count), scatter, binary)
 
 
@@ -107,7 +118,8 @@ def _train_output_layer(points: _Points, knots: Tensor) -> tuple[Tensor, Tensor,
         weights, curvature = points.step(weights @ layer.T, layer, penalties, weights)
     loss = points.loss(weights @ layer.T) + (penalties * weights**2).sum(dim=1)
     misfit = loss if points.binary else rows * loss.log()
-    shares = torch.softmax(-0.5 * (misfit + torch.logdet(curvature) - penalties.log().sum(dim=1)), dim=0)
+    evidence = -0.5 * (misfit + torch.logdet(curvature) - penalties.log().sum(dim=1))
+    shares = torch.softmax(evidence + torch.from_numpy(np.log(np.minimum(_PENALTIES, 1))), dim=0)
     noise = 1.0 if points.binary else float(shares @ loss) / rows
     return shares @ weights, (shares @ penalties.log()).exp(), noise
 

@@ -5,6 +5,7 @@ large change in a few. The size of the small changes and the set of large ones a
 their marginal likelihood. Without a guess this is the target-only model.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,16 +14,29 @@ import numpy as np
 from steinlink_core.arrays import Floats
 from steinlink_core.stein.ridge import NEGLIGIBLE
 
-# The variance that the small changes add to the outcome, over the noise's; equally likely beforehand.
-_SPREADS = np.geomspace(1e-2, 1e6, 25)
+# The variance that the small changes add to the outcome, over the noise's.
+_SPREADS = np.geomspace(1e-3, 1e7, 24)
+# Without a guess, the features are not expected to explain less than this, over the noise.
+_LEAST_SIGNAL = 0.03
 # The variance of a large change, as a share of the outcome's.
 _LARGE = 0.05
 # The search for large changes ends at this many, or this many nats below its best.
 _MOST_CHANGES = 60
-_PATIENCE = 6.0
+_PATIENCE = 5.0
+# In nats: the first large change has this against it beforehand, the second half of it, and so on.
 _STEP_COST = 0.7
+_DECAY = 1.0
 _SLOPE = 1.0
-_DECAY = 0.0
+_DRIFT = 1.0
+
+
+@dataclass(frozen=True)
+class Guess:
+    coefficients: Floats
+    drift: float
+    """How far the target's index may well lie from it: a variance, as a share of the positions' own."""
+    doubt: Floats
+    """For each coordinate, how much of the sources' weight stood against it."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +52,13 @@ class Design:
 
     x: Floats
     y: Floats
-    """Scaled to variance one."""
     rest: float
     """The part of the outcome's sum of squares that no coefficients can reach."""
     rows: int
     shape: Floats
     """Each coordinate's share of the small changes' variance."""
-    variances: Floats
-    """Of each rotated row under the prior, for each spread, over the noise's variance."""
+    sizes: Floats
+    """What small changes of spread one add to the variance of each rotated row; ascending."""
 
     @classmethod
     def rotate(cls, x: Floats, y: Floats, shape: Floats) -> Self:
@@ -63,104 +76,101 @@ class Design:
             rotated_x = (axes * np.sqrt(sizes)).T / np.sqrt(shape)
             rotated_y = axes.T @ (y @ scaled) / np.sqrt(sizes)
         rest = max(float(y @ y - rotated_y @ rotated_y), 0.0)
-        return cls(rotated_x, rotated_y, rest, rows, shape, 1 + np.outer(_SPREADS, np.maximum(sizes, 0)))
+        return cls(rotated_x, rotated_y, rest, rows, shape, np.maximum(sizes, 0))
 
 
 class _Fits:
-    """One Gaussian model for each spread, to which columns with free coefficients are added."""
+    """One Gaussian model for each spread (the first axis), in which columns can be given free coefficients.
 
-    def __init__(self, design: Design, guess: Floats | None) -> None:
+    With P the outcome's precision matrix, `pull` is Xᵀ P y, `size` the diagonal of Xᵀ P X and `misfit` yᵀ P y.
+    The last column of X is the guess's position.
+    """
+
+    def __init__(self, design: Design, guess: Guess | None) -> None:
         self.design = design
-        self.precision = 1 / design.variances
-        self.corrections: list[Floats] = []
-        """The outcome's precision matrix is diag(precision) less the outer square of each of these."""
-        self.free: list[tuple[Floats, float]] = []
-        self.weighted_y = self.precision * design.y
-        self.misfit = self.weighted_y @ design.y + design.rest + NEGLIGIBLE
-        self.log_volume = np.log(design.variances).sum(axis=1) + 2 * _DECAY * np.log(1 + _SPREADS)
-        self.large = np.zeros(design.x.shape[1])
-        self.slope_term = np.zeros(design.x.shape[1])
-        self.slope_column = np.zeros(len(design.y))
+        self.guess = np.zeros(design.x.shape[1]) if guess is None else guess.coefficients
+        position = design.x @ self.guess
+        self.x = np.column_stack([design.x, position])
+        self.precision = 1 / (1 + np.outer(_SPREADS, design.sizes))
+        self.pull, self.size = (self.precision * design.y) @ self.x, self.precision @ self.x**2
+        self.misfit = self.precision @ design.y**2 + design.rest + NEGLIGIBLE
+        self.free = np.zeros(self.x.shape[1])
+        self.updates = np.empty((len(_SPREADS), 0, self.x.shape[1]))
+        length = max(float(position @ position) / design.rows, NEGLIGIBLE)
+        explained = min(float(position @ design.y) ** 2 / length / design.rows**2, 1 - NEGLIGIBLE)
+        signal = explained / (1 - explained)
+        if guess is None:
+            prior = np.log(np.minimum(_SPREADS / _LEAST_SIGNAL, 1))
+        else:
+            prior = -_DECAY * np.log1p(_SPREADS / (_DRIFT * guess.drift * max(signal, _LEAST_SIGNAL)))
+        self.prior = prior - np.logaddexp.reduce(prior) + 0.5 * np.log(self.precision).sum(axis=1)
         if guess is not None:
-            column = design.x @ guess
-            size = max(float(column @ column) / design.rows, NEGLIGIBLE)
-            explained = float(column @ design.y) ** 2 / size / design.rows**2
-            variance = max(_SLOPE, explained / max(1 - explained, NEGLIGIBLE)) / size
-            self.slope_term, self.slope_column = variance * guess, column
-            self.add(column, variance)
+            self.set_free(-1, max(_SLOPE, signal) / length)
 
-    def weigh(self, column: Floats) -> Floats:
-        weighted = self.precision * column
-        if self.corrections:
-            corrections = np.stack(self.corrections, axis=1)
-            weighted -= ((corrections @ column)[:, None, :] @ corrections)[:, 0]
-        return weighted
+    def times(self, coefficients: Floats) -> Floats:
+        """Xᵀ P X times each spread's coefficients."""
+        plain = (self.precision * (coefficients @ self.x.T)) @ self.x
+        return np.asarray(plain - ((self.updates @ coefficients[..., None]).mT @ self.updates)[:, 0])
 
-    def add(self, column: Floats, variance: float) -> Floats:
-        weighted = self.weigh(column)
-        size = np.maximum(weighted @ column, 0) + 1 / variance
-        correction = weighted / np.sqrt(size)[:, None]
-        gain = correction @ self.design.y
-        self.corrections.append(correction)
-        self.weighted_y = self.weighted_y - correction * gain[:, None]
+    def set_free(self, column: int, variance: float) -> None:
+        chosen = np.zeros_like(self.pull)
+        chosen[:, column] = 1
+        size = np.maximum(self.size[:, column], 0) + 1 / variance
+        update, gain = self.times(chosen) / np.sqrt(size)[:, None], self.pull[:, column] / np.sqrt(size)
+        self.updates = np.concatenate([self.updates, update[:, None]], axis=1)
+        self.pull -= update * gain[:, None]
+        self.size -= update**2
         self.misfit = np.maximum(self.misfit - gain**2, NEGLIGIBLE)
-        self.log_volume = self.log_volume + np.log(size * variance)
-        return correction
+        self.prior -= 0.5 * np.log(size * variance)
+        self.free[column] = variance
 
     def evidence(self) -> Floats:
-        return -0.5 * (self.design.rows * np.log(self.misfit) + self.log_volume)
+        return np.asarray(self.prior - 0.5 * self.design.rows * np.log(self.misfit))
 
-    def mean(self, weighted_y: Floats) -> Floats:
-        """The coefficients, summed over spreads, for already averaged dual weights."""
-        dual = weighted_y.sum(axis=0)
-        small = self.design.shape * ((_SPREADS @ weighted_y) @ self.design.x)
-        return small + self.large * (dual @ self.design.x) + self.slope_term * (dual @ self.slope_column)
+    def mean(self, pull: Floats) -> Floats:
+        """The coefficients, for pulls that already carry each spread's posterior probability."""
+        free = self.free * pull.sum(axis=0)
+        return np.asarray(self.design.shape * (_SPREADS @ pull[:, :-1]) + free[:-1] + free[-1] * self.guess)
+
+    def with_one_more(self, variance: float, prior: Floats) -> tuple[Posterior, int]:
+        """The average over every choice of one more large change, and the likeliest choice."""
+        size = np.maximum(self.size, 0) + 1 / variance
+        misfit = np.maximum(self.misfit[:, None] - self.pull**2 / size, NEGLIGIBLE)
+        evidence = self.prior[:, None] + prior - 0.5 * (self.design.rows * np.log(misfit) + np.log(size * variance))
+        shares, total = _normalised(evidence)
+        changes = shares * self.pull / size
+        mean = self.mean(shares.sum(axis=1, keepdims=True) * self.pull - self.times(changes))
+        return Posterior(mean + changes.sum(axis=0)[:-1], total), int(shares.sum(axis=0).argmax())
 
 
-def quick_evidence(design: Design, guess: Floats | None) -> float:
-    return float(np.logaddexp.reduce(_Fits(design, guess).evidence()))
-
-
-def regress(design: Design, guess: Floats | None, doubt: Floats | None = None) -> Posterior:
-    fits, x = _Fits(design, guess), design.x
-    dimension = x.shape[1]
-    evidence = fits.evidence()
-    total = float(np.logaddexp.reduce(evidence))
-    shares = np.exp(evidence - total)
-    found = [Posterior(fits.mean(shares[:, None] * fits.weighted_y), total)]
-    noise = max(float(shares @ fits.misfit) / design.rows, 1e-6)
-    variance = _LARGE / noise
-    sizes = fits.precision @ x**2 - sum((correction @ x) ** 2 for correction in fits.corrections)
-    odds = np.zeros(dimension) if doubt is None else np.log1p(dimension * doubt)
+def regress(design: Design, guess: Guess | None, *, search: bool = True) -> Posterior:
+    """Large changes are searched for greedily; without `search` there are none."""
+    fits, dimension = _Fits(design, guess), design.x.shape[1]
+    shares, total = _normalised(fits.evidence())
+    found = [Posterior(fits.mean(shares[:, None] * fits.pull), total)]
+    variance = _LARGE / max(float(shares @ fits.misfit) / design.rows, NEGLIGIBLE**0.5)
+    odds = np.append(np.zeros(dimension) if guess is None else np.log1p(dimension * guess.doubt), -np.inf)
     prior = 0.0
-    for count in range(min(dimension, _MOST_CHANGES, design.rows // 2)):
+    for count in range(min(dimension, _MOST_CHANGES, design.rows // 2) if search else 0):
         prior += np.log((count + 1) / (dimension - count)) - _STEP_COST / (count + 1)
-        size, pull = np.maximum(sizes, 0) + 1 / variance, fits.weighted_y @ x
-        misfit = np.maximum(fits.misfit[:, None] - pull**2 / size, NEGLIGIBLE)
-        evidence = -0.5 * (design.rows * np.log(misfit) + fits.log_volume[:, None] + np.log(size * variance))
-        evidence += prior + odds
-        top = evidence.max()
-        shares = np.exp(evidence - top)
-        total = top + np.log(shares.sum())
-        shares /= shares.sum()
-        changes = shares * pull / size
-        moved = changes @ x.T
-        weighted = fits.precision * moved
-        for correction in fits.corrections:
-            weighted -= correction * (correction * moved).sum(axis=1, keepdims=True)
-        mean = fits.mean(shares.sum(axis=1, keepdims=True) * fits.weighted_y - weighted) + changes.sum(axis=0)
-        found.append(Posterior(mean, float(total)))
-        if total < max(p.evidence for p in found) - _PATIENCE:
+        posterior, best = fits.with_one_more(variance, prior + odds)
+        found.append(posterior)
+        if posterior.evidence < max(each.evidence for each in found) - _PATIENCE:
             break
-        best = int(shares.sum(axis=0).argmax())
         prior += odds[best]
         odds[best] = -np.inf
-        fits.large[best] = variance
-        sizes = sizes - (fits.add(x[:, best], variance) @ x) ** 2
+        fits.set_free(best, variance)
     return average(found)
 
 
-def average(posteriors: list[Posterior]) -> Posterior:
-    evidence = np.array([posterior.evidence for posterior in posteriors])
-    total = float(np.logaddexp.reduce(evidence))
-    return Posterior(np.exp(evidence - total) @ np.array([p.mean for p in posteriors]), total)
+def average(posteriors: Sequence[Posterior], priors: Sequence[float] | float = 1.0) -> Posterior:
+    shares, total = _normalised(np.array([each.evidence for each in posteriors]) + np.log(priors))
+    return Posterior(shares @ np.array([each.mean for each in posteriors]), total)
+
+
+def _normalised(logs: Floats) -> tuple[Floats, float]:
+    """Probabilities from log weights, and the log of the weights' sum."""
+    top = float(logs.max())
+    # Tiny numbers are slow to multiply.
+    weights = np.exp(np.maximum(logs - top, -100))
+    return weights / weights.sum(), top + float(np.log(weights.sum()))
