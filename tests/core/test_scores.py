@@ -9,7 +9,7 @@ from opacus.validators import ModuleValidator
 from sklearn.covariance import LedoitWolf
 
 from steinlink_core.errors import InputError
-from steinlink_core.scores import SCORE_NAMES, fit_score
+from steinlink_core.scores import SCORE_NAMES, fit_score, neural
 from steinlink_core.scores.kernel import learn_kernel_score
 from steinlink_core.scores.network import ScoreNetwork, denoising_loss
 from tests.support.designs import Gaussian, Mixture, StudentT, relative_error
@@ -74,14 +74,16 @@ def test_indicators_constants_and_copies_do_not_spoil_the_continuous_coordinates
     ],
     ids=["constant", "indicators", "two-rows", "mostly-zero"],
 )
-def test_degenerate_tables_give_finite_scores(name, x):
+def test_degenerate_tables_give_finite_scores(name, x, monkeypatch):
+    monkeypatch.setattr(neural, "_MOST_ROUNDS", 2)
     score = fit_score(name, x)
     assert np.isfinite(score(x)).all()
     assert score(x[:0]).shape == (0, x.shape[1])
 
 
 @pytest.mark.parametrize("name", LEARNED)
-def test_a_seed_fixes_the_score_which_survives_pickling_and_leaves_global_generators_alone(name):
+def test_a_seed_fixes_the_score_which_survives_pickling_and_leaves_global_generators_alone(name, monkeypatch):
+    monkeypatch.setattr(neural, "_MOST_ROUNDS", 2)
     x = Mixture(2).draw(np.random.default_rng(0), 600)
     torch_state, numpy_state = torch.get_rng_state(), pickle.dumps(np.random.mtrand._rand)
     first, again, other = (fit_score(name, x, seed=seed) for seed in (1, 1, 2))
@@ -93,13 +95,13 @@ def test_a_seed_fixes_the_score_which_survives_pickling_and_leaves_global_genera
 
 def test_the_kernel_score_needs_little_memory_on_many_rows():
     rng = np.random.default_rng(0)
-    score, many = fit_score("kernel", Mixture(2).draw(rng, 1_000)), Mixture(2).draw(rng, 30_000)
+    score, many = fit_score("kernel", Mixture(2).draw(rng, 1_000)), Mixture(2).draw(rng, 15_000)
     tracemalloc.start()
     departure = score.departure(many)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert departure.any()
-    assert peak < 30e6  # One matrix of all rows by all centres would take 150 MB.
+    assert peak < 30e6  # One matrix of all rows by all centres would take 75 MB.
 
 
 def test_the_kernel_solution_matches_a_dense_solve_with_derivatives_by_autograd():

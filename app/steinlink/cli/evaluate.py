@@ -1,6 +1,7 @@
 """`steinlink evaluate`: is a study worth it, and at what ε?"""
 
 import sys
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +31,7 @@ EXAMPLE = example(
 )
 
 _DEFAULT_EPSILONS = (1.0, 4.0)
+_TEXT_WIDTH = 80
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _NOT_PRIVATE = (
     "These figures are not themselves private: they come from every site's rows, many times over, and no "
@@ -57,6 +59,7 @@ def evaluate(
         list[float] | None,
         typer.Option(metavar="E", help="A privacy budget to try; repeat for more. By default 1 and 4."),
     ] = None,
+    delta: Annotated[float | None, typer.Option(metavar="D", help="The δ of every ε; by default 1e-6.")] = None,
     splits: Annotated[int, typer.Option(metavar="N", help="How many random splits of the target's rows.")] = 10,
     train_rows: Annotated[
         int | None, typer.Option(metavar="N", help="How many of the target's rows train; by default 70%.")
@@ -87,9 +90,9 @@ def evaluate(
     source = TableSource(data, query=query, sheet=sheet, mapping=mapping)
     sites = read_sites(source, site_column=site_column, outcome=outcome, target=target, exclude=exclude or ())
     epsilons = epsilon or _DEFAULT_EPSILONS
-    with _progress() as on_step:
+    with _progress(splits) as on_split:
         evaluation = run_evaluation(
-            sites, splits=splits, epsilons=epsilons, train_rows=train_rows, seed=seed, on_step=on_step
+            sites, splits=splits, epsilons=epsilons, delta=delta, train_rows=train_rows, seed=seed, on_split=on_split
         )
     for notice in evaluation.notices:
         notify(notice)
@@ -99,16 +102,22 @@ def evaluate(
 
         save_plot(evaluation, plot)
         notify(f"Wrote {plot}.")
+    elif not as_json:
+        notify("\nAdd --plot gain.png to draw the gains.")
 
 
 @contextmanager
-def _progress() -> Iterator[Callable[[int, int], None]]:
+def _progress(splits: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and plain lines in a log."""
+    if not sys.stderr.isatty():
+        yield lambda done: notify(f"Finished split {done} of {splits}.")
+        return
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
-        task = bar.add_task("Playing the study through", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Playing the study through", total=splits)
+        yield lambda done: bar.update(task, completed=done)
 
 
 def _report(evaluation: "Evaluation", *, as_json: bool) -> None:
@@ -126,21 +135,22 @@ def _report(evaluation: "Evaluation", *, as_json: bool) -> None:
     )
     header = ["privacy", "method", "held-out R²", "gain", "rough 95% range", "better in"]
     say(text_table(header, _table_rows(evaluation)))
-    say(f"\n{verdict.text}\n\n{_NOT_PRIVATE}")
+    for paragraph in (*verdict.text.splitlines(), _NOT_PRIVATE):
+        say("\n" + textwrap.fill(paragraph, _TEXT_WIDTH))
 
 
 def _table_rows(evaluation: "Evaluation") -> Iterator[list[str]]:
     from steinlink.evaluation.results import METHOD_LABELS, budget_label
 
-    yield ["", "target alone", f"{evaluation.target_only.mean(): .3f}", "", "", ""]
+    yield ["", "target alone", f"{evaluation.target_only.mean(): z.3f}", "", "", ""]
     for epsilon, by_method in evaluation.scores.items():
         for method, scores in by_method.items():
             gain = evaluation.gain(epsilon, method)
             yield [
                 budget_label(epsilon),
                 METHOD_LABELS[method],
-                f"{scores.mean(): .3f}",
-                f"{gain.mean:+.3f}",
-                f"{gain.low:+.3f} to {gain.high:+.3f}",
+                f"{scores.mean(): z.3f}",
+                f"{gain.mean:+z.3f}",
+                f"{gain.low:+z.3f} to {gain.high:+z.3f}",
                 f"{gain.wins} of {evaluation.splits}",
             ]

@@ -1,9 +1,10 @@
 """Whether a study is worth running, and at what ε, in plain words."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Literal, TypeAlias
 
-from steinlink.evaluation.results import Evaluation, Gain
+from steinlink.evaluation.results import DEFAULT_METHOD, Evaluation
 
 Worth: TypeAlias = Literal["yes", "probably", "no"]
 
@@ -27,48 +28,53 @@ class Answer:
 def answer(evaluation: Evaluation) -> Answer:
     """Judges the default method alone: choosing the best of three afterwards would flatter the study."""
     gain = evaluation.gain(None)
-    worth = _worth(gain, evaluation.splits)
-    text = f"Is a study worth it? {_about_the_study(worth, gain, evaluation.splits)}"
+    record = (
+        f"Without noise the sources change R² by {gain.mean:+z.3f} on average, and help in {gain.wins} of "
+        f"{evaluation.splits} splits"
+    )
+    if flaw := _flaw(evaluation, None):
+        return Answer("no", None, f"Is a study worth it? Not on this evidence. {record}: {flaw}.")
+    worth: Worth = "yes" if gain.low > 0 else "probably"
+    text = f"Is a study worth it? {worth.capitalize()}. {record}{_doubt(evaluation, None)}."
     tried = [epsilon for epsilon in evaluation.scores if epsilon is not None]
-    if worth == "no" or not tried:
+    if not tried:
         return Answer(worth, None, text)
-    enough = None
-    for epsilon in tried:
-        private = evaluation.gain(epsilon)
-        if _worth(private, evaluation.splits) == "no" or private.mean < _KEPT_SHARE * gain.mean:
-            break
-        enough = epsilon
-    return Answer(worth, enough, f"{text}\nAt what ε? {_about_epsilon(evaluation, enough, tried)}")
+    enough = list(takewhile(lambda epsilon: not _flaw(evaluation, epsilon), tried))
+    about = _about_epsilon(evaluation, enough, tried[len(enough) :])
+    return Answer(worth, enough[-1] if enough else None, f"{text}\nAt what ε? {about}")
 
 
-def _worth(gain: Gain, splits: int) -> Worth:
+def _flaw(evaluation: Evaluation, epsilon: float | None) -> str | None:
+    """Why the gain at this ε is not good enough, if it is not."""
+    gain = evaluation.gain(epsilon)
+    if gain.mean <= -LEAST_USEFUL_GAIN:
+        return "they do harm"
     if gain.mean < LEAST_USEFUL_GAIN:
-        return "no"
-    if gain.low > 0:
-        return "yes"
-    return "probably" if gain.wins >= _PROBABLE_WINS * splits else "no"
+        return "too little to repay the work"
+    if evaluation.scores[epsilon][DEFAULT_METHOD].mean() <= 0:
+        return "the model still predicts no better than the outcome's mean"
+    if gain.mean < _KEPT_SHARE * evaluation.gain(None).mean:
+        return f"under {_KEPT_SHARE:.0%} of the gain without noise"
+    if gain.low <= 0 and gain.wins / evaluation.splits < _PROBABLE_WINS:
+        return "too unsteady to count on"
+    return None
 
 
-def _about_the_study(worth: Worth, gain: Gain, splits: int) -> str:
-    record = f"by {gain.mean:+.3f} on average, and help in {gain.wins} of {splits} splits"
-    if worth == "yes":
-        return f"Yes. Without noise the sources change R² {record}."
-    if worth == "probably":
-        return f"Probably. Without noise the sources change R² {record}; but chance cannot be ruled out."
-    flaw = "too little to repay the work" if gain.mean < LEAST_USEFUL_GAIN else "too unsteady to count on"
-    return f"Not on this evidence. Even without noise the sources change R² only {record}: {flaw}."
+def _doubt(evaluation: Evaluation, epsilon: float | None) -> str:
+    return "" if evaluation.gain(epsilon).low > 0 else ", though chance cannot be ruled out"
 
 
-def _about_epsilon(evaluation: Evaluation, enough: float | None, tried: list[float]) -> str:
-    if enough is None:
-        return (
-            f"Above {tried[0]:g}, if at all. There the gain is {evaluation.gain(tried[0]).mean:+.3f}: too "
-            "little of it is left, or it is too unsteady. Try a larger --epsilon."
-        )
-    gain = evaluation.gain(enough)
-    kept = gain.mean / evaluation.gain(None).mean
-    text = f"ε = {enough:g} keeps {'all' if kept >= 1 else f'{kept:.0%}'} of that gain"
-    text += "." if gain.low > 0 else ", though chance cannot be ruled out there."
-    if enough == tried[-1]:
+def _about_epsilon(evaluation: Evaluation, enough: list[float], too_small: list[float]) -> str:
+    if enough:
+        kept = evaluation.gain(enough[-1]).mean / evaluation.gain(None).mean
+        share = "all" if kept >= 1 else f"{kept:.0%}"
+        text = f"ε = {enough[-1]:g} keeps {share} of that gain{_doubt(evaluation, enough[-1])}."
+    else:
+        text = "Try a larger --epsilon."
+    if not too_small:
         return f"{text} A smaller ε, which protects more, may do too: try one."
-    return f"{text} At ε = {tried[tried.index(enough) + 1]:g} the gain is too small or too unsteady."
+    gain = evaluation.gain(too_small[0])
+    return (
+        f"{text} At ε = {too_small[0]:g} the sources change R² by {gain.mean:+z.3f} and help in {gain.wins} of "
+        f"{evaluation.splits} splits: {_flaw(evaluation, too_small[0])}."
+    )

@@ -71,6 +71,8 @@ def split_sites(
     kept = [name for name in frame.columns if name != site_column and name not in excluded]
     if kept == [outcome]:
         raise TableError("The table has no features beside site and outcome.", "Keep at least one.")
+    if frame.is_empty():
+        raise TableError("The table has no rows.", "Check that it is the right file, sheet or query.")
     frames = _by_site(frame.select(kept), frame[site_column])
     labelled = {name: rows.drop_nulls(outcome) for name, rows in frames.items()}
     notices = []

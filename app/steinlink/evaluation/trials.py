@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from steinlink.evaluation.results import METHOD_LABELS, Evaluation
+from steinlink.evaluation.results import DEFAULT_METHOD, METHOD_LABELS, Evaluation
 from steinlink.evaluation.scoring import held_out_r2
 from steinlink.evaluation.sites import Sites, split_target
 from steinlink.indices import estimate_index
@@ -16,7 +16,7 @@ from steinlink_core.index import Index
 from steinlink_core.rows import Batch
 from steinlink_core.study import Study
 from steinlink_core.tables import rows_from_data
-from steinlink_node.recipe import DEFAULT_DELTA, make_recipe
+from steinlink_node.recipe import DEFAULT_DELTA
 
 # The range around a gain needs a spread, and one from fewer splits than this means little.
 LEAST_SPLITS = 3
@@ -27,32 +27,34 @@ def run_evaluation(
     *,
     splits: int,
     epsilons: Iterable[float] = (),
+    delta: float | None = None,
     train_rows: int | None = None,
     seed: int = 0,
-    on_step: Callable[[int, int], None] = lambda done, total: None,
+    on_split: Callable[[int], None] = lambda done: None,
 ) -> Evaluation:
     """Score every method without noise and at each ε. `seed` fixes the splits; privacy noise has no seed."""
     if splits < LEAST_SPLITS:
         raise InputError(f"{splits} splits cannot show how much a gain varies.", f"Use {LEAST_SPLITS} or more.")
+    delta = DEFAULT_DELTA if delta is None else delta
     budgets = [None, *sorted(set(epsilons), reverse=True)]
     target_only = np.empty(splits)
     scores = {epsilon: {method: np.empty(splits) for method in METHOD_LABELS} for epsilon in budgets}
     with warnings.catch_warnings(record=True) as caught:
         for split in range(splits):
-            trial = _Trial(sites, seed + split, train_rows)
-            trial.check_budgets(budgets)
-            target_only[split] = trial.score("base", [])
-            for step, epsilon in enumerate(budgets):
-                on_step(split * len(budgets) + step, splits * len(budgets))
+            trial = _Trial(sites, seed + split, train_rows, delta)
+            # The default, not the paper's baseline: a better method must not pass for the sources' help.
+            target_only[split] = trial.score(DEFAULT_METHOD, [])
+            for epsilon in budgets:
                 indices = trial.source_indices(epsilon)
                 for method in METHOD_LABELS:
                     scores[epsilon][method][split] = trial.score(method, indices)
+            on_split(split + 1)
     return Evaluation(
         target=sites.target_name,
         sources={name: frame[sites.outcome].count() for name, frame in sites.sources.items()},
         train_rows=len(trial.train.y),
         held_out_rows=len(trial.held_out.y),
-        delta=DEFAULT_DELTA,
+        delta=delta,
         target_only=target_only,
         scores=scores,
         notices=(*sites.notices, *dict.fromkeys(str(warning.message) for warning in caught)),
@@ -62,16 +64,11 @@ def run_evaluation(
 class _Trial:
     """One split of the target. The held-out rows take no part in the study or in any fit."""
 
-    def __init__(self, sites: Sites, seed: int, train_rows: int | None) -> None:
-        self._sites, self._seed = sites, seed
+    def __init__(self, sites: Sites, seed: int, train_rows: int | None, delta: float) -> None:
+        self._sites, self._seed, self._delta = sites, seed, delta
         train, held_out = split_target(sites, seed, train_rows)
         self._study = Study.from_data(*self._columns(train))
         self.train, self.held_out = self._encoded(train), self._encoded(held_out)
-
-    def check_budgets(self, budgets: Sequence[float | None]) -> None:
-        """Refuses an unusable ε before any work is done."""
-        for epsilon in budgets:
-            make_recipe(self._study, epsilon=epsilon, delta=None, score="gaussian")
 
     def source_indices(self, epsilon: float | None) -> list[Index]:
         return [self._source_index(name, epsilon) for name in self._sites.sources]
@@ -81,8 +78,9 @@ class _Trial:
         return held_out_r2(self.held_out.y, fit.model.predict(self.held_out.x))
 
     def _source_index(self, name: str, epsilon: float | None) -> Index:
+        delta = None if epsilon is None else self._delta
         try:
-            return estimate_index(self._study, *self._columns(self._sites.sources[name]), epsilon, site=name)
+            return estimate_index(self._study, *self._columns(self._sites.sources[name]), epsilon, delta, site=name)
         except TableError as error:
             raise TableError(f"Among the rows of site {name}: {error.cause}", error.remedy) from error
 
