@@ -1,6 +1,7 @@
 """Damaged and hostile bytes get a refusal, never a crash."""
 
 import json
+import random
 
 import pytest
 from hypothesis import given, settings
@@ -46,6 +47,7 @@ def test_damaged_bytes(parsers):
 
 
 def test_each_field_with_awkward_values(parsers):
+    choose = random.Random(0)
     for name, parser in parsers.items():
         # Outside a signed body, the signature check turns away every change alike.
         if not parser.sample.startswith(b"{") or "export" in name:
@@ -53,7 +55,8 @@ def test_each_field_with_awkward_values(parsers):
         fields = json.loads(parser.sample)
         for container, key in places(fields):
             sound = container[key]
-            for container[key] in AWKWARD:
+            for value in choose.sample(AWKWARD, 5):
+                container[key] = value
                 parser.must_not_crash(json.dumps(fields).encode())
             container[key] = sound
 

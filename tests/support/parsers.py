@@ -30,7 +30,6 @@ from steinlink_privacy.identity.signatures import Signed
 from steinlink_privacy.ledger.entries import Cap
 from steinlink_privacy.masking.cohort import Cohort
 from steinlink_privacy.masking.site import Site
-from steinlink_privacy.mechanism import plan_release
 from steinlink_protos.v1.masking_pb2 import Post, Prompt, Step
 from steinlink_protos.v1.message_pb2 import Release
 from tests.support.world import make_study, make_table, paid_release, private_plan, sealed_by
@@ -84,9 +83,7 @@ def make_parsers(world):
 
     def study_in_use(parsed):
         parsed.encoding.encode(np.zeros((1, len(parsed.features))))
-        plan_release(
-            parsed, epsilon=1.0, delta=1e-6, score="gaussian", max_rows_per_person=None, public_reference=False
-        )
+        private_plan(parsed, 1.0)
         return parsed.hash
 
     def signed_study_file(content):
