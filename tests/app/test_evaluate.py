@@ -85,11 +85,13 @@ def test_a_yes_no_outcome_in_words_with_gaps_and_categories_is_evaluated():
     frame = table().with_columns(
         y=pl.when(row % 50 == 0).then(None).when(pl.col("y") > 0).then(pl.lit("yes")).otherwise(pl.lit("no")),
         column_0=pl.when(row % 9 > 0).then(pl.col("column_0")),
+        patient_id=pl.format("P-{}", row),
         ward=pl.when(row == 1).then(pl.lit("seen once")).otherwise(pl.format("ward {}", row % 3)),
     )
     evaluation = run_evaluation(split_sites(frame, site_column="site", outcome="y"), splits=3, train_rows=40)
     assert evaluation.scores[None]["auto"].mean() > max(0.2, evaluation.target_only.mean())
     assert evaluation.sources == {"away-0": 588, "away-1": 588}
+    assert sum("Left out 'patient_id':" in notice for notice in evaluation.notices) == 1
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """One table with a site column, taken apart into a target and its sources."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import TYPE_CHECKING
 
@@ -48,10 +48,11 @@ def read_sites(
     exclude: Sequence[str] = (),
 ) -> Sites:
     """`split_sites` of the table at `source`."""
-    from steinlink_core.tables import read_frame
+    from steinlink_core.tables import read_typed
 
-    frame = read_frame(source)
-    return split_sites(frame, site_column=site_column, outcome=outcome, target=target, exclude=exclude)
+    table = read_typed(source, expect=[site_column, outcome])
+    sites = split_sites(table.frame, site_column=site_column, outcome=outcome, target=target, exclude=exclude)
+    return replace(sites, notices=(*table.notices, *sites.notices))
 
 
 def split_sites(

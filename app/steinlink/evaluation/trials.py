@@ -1,6 +1,7 @@
 """A study played through on repeated splits, by the code that nodes and the aggregator run."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -11,15 +12,16 @@ from steinlink.evaluation.scoring import held_out_r2
 from steinlink.evaluation.sites import Sites, split_target
 from steinlink.indices import estimate_index
 from steinlink_aggregator.modelling import fit_model
+from steinlink_core.drafting import Draft, propose_study
 from steinlink_core.errors import InputError, TableError
 from steinlink_core.index import Index
 from steinlink_core.rows import Batch
-from steinlink_core.study import Study
 from steinlink_core.tables import rows_from_data
 from steinlink_node.recipe import DEFAULT_DELTA
 
 # The range around a gain needs a spread, and one from fewer splits than this means little.
 LEAST_SPLITS = 3
+_MOST_WARNINGS = 5
 
 
 def run_evaluation(
@@ -39,9 +41,11 @@ def run_evaluation(
     budgets = [None, *sorted(set(epsilons), reverse=True)]
     target_only = np.empty(splits)
     scores = {epsilon: {method: np.empty(splits) for method in METHOD_LABELS} for epsilon in budgets}
+    drafts = []
     with warnings.catch_warnings(record=True) as caught:
         for split in range(splits):
             trial = _Trial(sites, seed + split, train_rows, delta)
+            drafts.append(trial.draft)
             # The default, not the paper's baseline: a better method must not pass for the sources' help.
             target_only[split] = trial.score(DEFAULT_METHOD, [])
             for epsilon in budgets:
@@ -57,8 +61,25 @@ def run_evaluation(
         delta=delta,
         target_only=target_only,
         scores=scores,
-        notices=(*sites.notices, *dict.fromkeys(str(warning.message) for warning in caught)),
+        notices=(*sites.notices, *_draft_notices(drafts), *_some(str(warning.message) for warning in caught)),
     )
+
+
+def _draft_notices(drafts: Sequence[Draft]) -> list[str]:
+    """Each split drafts its own study, and they mostly agree: say each thing once."""
+    reasons = {name: reason for draft in drafts for name, reason in draft.left_out.items()}
+    counts = Counter(name for draft in drafts for name in draft.left_out)
+    left_out = [
+        f"Left out {name!r}{'' if count == len(drafts) else f' in {count} of {len(drafts)} splits'}: {reasons[name]}."
+        for name, count in counts.items()
+    ]
+    return [*left_out, *drafts[0].remarks]
+
+
+def _some(messages: Iterable[str]) -> list[str]:
+    distinct = list(dict.fromkeys(messages))
+    more = len(distinct) - _MOST_WARNINGS
+    return distinct[:_MOST_WARNINGS] + ([f"There were {more:,} more such warnings."] if more > 0 else [])
 
 
 class _Trial:
@@ -67,7 +88,8 @@ class _Trial:
     def __init__(self, sites: Sites, seed: int, train_rows: int | None, delta: float) -> None:
         self._sites, self._seed, self._delta = sites, seed, delta
         train, held_out = split_target(sites, seed, train_rows)
-        self._study = Study.from_data(*self._columns(train))
+        self.draft = propose_study(*self._columns(train))
+        self._study = self.draft.study
         self.train, self.held_out = self._encoded(train), self._encoded(held_out)
 
     def source_indices(self, epsilon: float | None) -> list[Index]:
