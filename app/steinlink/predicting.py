@@ -31,21 +31,21 @@ def write_predictions(
     pieces = _csv(model, rows, id_column, interval)
     if out is not None:
         with replacing(out) as file:
-            file.writelines(pieces)
+            file.writelines(map(str.encode, pieces))
         return rows.profile()
     profile = rows.profile()
     try:
-        sys.stdout.buffer.writelines(pieces)
-        sys.stdout.buffer.flush()
+        sys.stdout.writelines(pieces)
+        sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python would fail again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return profile
 
 
-def _csv(model: Model, rows: Rows, id_column: str | None, interval: float | None) -> Iterator[bytes]:
+def _csv(model: Model, rows: Rows, id_column: str | None, interval: float | None) -> Iterator[str]:
     for number, batch in enumerate(rows.batches()):
-        yield _answers(model, batch, id_column, interval).write_csv(include_header=number == 0).encode()
+        yield _answers(model, batch, id_column, interval).write_csv(include_header=number == 0)
 
 
 def _answers(model: Model, batch: Batch, id_column: str | None, interval: float | None) -> pl.DataFrame:

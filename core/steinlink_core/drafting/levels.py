@@ -23,7 +23,7 @@ def count_levels(values: pl.Series) -> dict[str, int]:
         for key, seen in spellings.items():
             by_answer[answers[key]] += seen
         return {
-            seen.most_common(1)[0][0] if seen else "yes" if is_yes else "no": seen.total()
+            seen.most_common(1)[0][0] if seen.total() >= LEAST_ROWS else "yes" if is_yes else "no": seen.total()
             for is_yes, seen in by_answer.items()
         }
     return {seen.most_common(1)[0][0]: seen.total() for _, seen in sorted(spellings.items())}

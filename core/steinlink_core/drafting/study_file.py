@@ -1,9 +1,11 @@
 """The study as TOML, for its author to edit."""
 
+import re
 from pathlib import Path
 
 import tomli_w
 
+from steinlink_core.errors import FormatError
 from steinlink_core.records import parse_record, read_toml
 from steinlink_core.study import Study
 
@@ -18,7 +20,18 @@ _PRIVACY = "\n# [privacy]\n# required = true\n# max_epsilon = 2.0\n"
 
 
 def read_study(path: Path) -> Study:
-    return parse_record(Study, read_toml(path), f"The study in {path}")
+    fields = read_toml(path)
+
+    def by_name(place: re.Match[str]) -> str:
+        feature = fields["features"][int(place[1])]
+        return f"  feature {feature.get('name', '?')!r}{place[2] or ''}" if isinstance(feature, dict) else place[0]
+
+    try:
+        return parse_record(Study, fields, f"The study in {path}")
+    except FormatError as error:
+        # Nobody wants to count to features.37.
+        cause = re.sub(r"(?m)^  features\.(\d+)(?:\.(?:number|category))?(\.\w+)?", by_name, error.cause)
+        raise FormatError(cause, error.remedy) from error
 
 
 def study_toml(study: Study) -> str:

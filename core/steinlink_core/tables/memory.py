@@ -96,8 +96,9 @@ def _as_array(values: Any, what: str, dimensions: int) -> NDArray[Any]:
         raise TableError(f"{what} is a sparse matrix, which is not supported.", "Pass its .toarray().")
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64 if values.dtype.kind in "fiub" else object), np.nan)
-    if hasattr(values, "iloc") and values.ndim == 1 and not isinstance(values.dtype, np.dtype):
-        # Through floats, a gap in a column of nullable integers would round its other cells.
+    is_series = hasattr(values, "iloc") and values.ndim == 1
+    if is_series and (not isinstance(values.dtype, np.dtype) or values.dtype.kind == "c"):
+        # As numbers, one gap or one complex cell would change the type of all the others.
         values = values.astype(object).to_numpy(na_value=None)
     # A list keeps each cell's own type, so that one text cell does not turn its neighbours into text.
     array = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)

@@ -1,10 +1,9 @@
 """One column of cells as a polars series: text, numbers, or both where each cell has a type of its own."""
 
-import math
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import polars as pl
@@ -35,8 +34,10 @@ def from_objects(cells: Iterable[object]) -> pl.Series:
             return pl.Series(cells, dtype=pl.String)
     if kinds == {int} and max(abs(cell) for cell in cells if isinstance(cell, int)) < 2**63:
         return pl.Series(cells, dtype=pl.Int64)
-    texts = pl.Series([_text(cell) for cell in cells], dtype=pl.String)
-    return texts if kinds <= {str} else mixed(texts, pl.Series([_number(cell) for cell in cells], dtype=pl.Float64))
+    cells = [cell.real if isinstance(cell, complex) and not cell.imag else cell for cell in cells]
+    numbers = pl.Series([_number(cell) for cell in cells], dtype=pl.Float64)
+    # Floats are spelt by polars here too, or an id's text would depend on the types around it.
+    return mixed(pl.Series([_text(cell) for cell in cells], dtype=pl.String).fill_null(as_text(numbers)), numbers)
 
 
 def as_text(column: pl.Series) -> pl.Series:
@@ -81,14 +82,10 @@ def _number(cell: object) -> float | None:
 
 
 def _text(cell: object) -> str | None:
-    if cell is None:
+    if cell is None or isinstance(cell, float | np.floating):
         return None
     if isinstance(cell, bool | np.bool_):
         return str(cell).lower()
-    if (number := _number(cell)) is not None:
-        if math.isnan(number):
-            return None
-        return str(cell) if isinstance(cell, Integral | Decimal) else repr(number).removesuffix(".0")
     try:
         text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
     except ValueError:

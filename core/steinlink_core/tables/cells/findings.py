@@ -100,7 +100,9 @@ class Findings:
                 positions = positions[as_text(cells.gather(positions)).arg_unique().to_numpy()]
             positions = positions[: 1 if whole_table else MOST_EXAMPLES]
             values = as_text(cells.gather(positions))
-            examples = [Example(places[at], name, value[:100]) for at, value in zip(positions, values, strict=True)]
+            examples = [
+                Example(places[at], name, value[:100]) for at, value in zip(positions.tolist(), values, strict=True)
+            ]
         self.note(kind, column, count, examples)
 
     def note_rows(self, kind: Kind, where: Flags, describe: Callable[[int], str]) -> None:

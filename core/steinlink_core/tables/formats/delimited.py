@@ -72,7 +72,7 @@ class DelimitedTable(Table):
             if row == len(first.ends):
                 return
             if first.widths[row] == 0:
-                raise TableError(f"Row {row + 1} of {self._name} {_TOO_LONG}.", "Check that it is the right file.")
+                raise TableError(f"In {self._name}, row {row + 1} {_TOO_LONG}.", "Check that it is the right file.")
             check_width(int(first.widths[row]) if row == 0 else 0, self._name)
             self.has_legacy_header |= not _is_utf8(first[row])
             yield Candidate(row + 1, [decode_cell(cell) for cell in splitter.cells(first[row])], delimiter)
