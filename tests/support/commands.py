@@ -23,7 +23,7 @@ class Outcome:
 
 
 def steinlink(*arguments, typed="", expect=0):
-    out, err, code = io.StringIO(), io.StringIO(), 0
+    out, err, code = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True), io.StringIO(), 0
     with (
         patch.object(sys, "argv", ["steinlink", *map(str, arguments)]),
         patch.object(sys, "stdin", io.StringIO(typed)),
@@ -34,7 +34,7 @@ def steinlink(*arguments, typed="", expect=0):
             main()
         except SystemExit as stop:
             code = stop.code or 0
-    outcome = Outcome(code, out.getvalue(), err.getvalue())
+    outcome = Outcome(code, out.buffer.getvalue().decode(), err.getvalue())
     assert code == expect, outcome
     return outcome
 
