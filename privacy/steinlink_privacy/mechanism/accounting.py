@@ -8,14 +8,14 @@ from steinlink_privacy.mechanism.plan import Plan, Query, Training
 
 def recompute_epsilon(plan: Plan) -> float:
     """The ε, at the plan's δ, that its recorded noise gives. The claimed ε plays no part."""
-    rho = concentration([plan.survey]) + max(concentration(route.queries) for route in plan.routes)
+    rho = _concentration(plan.surveys) + max(_concentration(route.queries) for route in plan.routes)
     divergence = plan.order * rho * (plan.max_rows_per_person or 1) ** 2
     if plan.training:
         divergence += training_divergence(plan.training, plan.order)
     return max(divergence + conversion_cost(plan.order, plan.delta), 0.0)
 
 
-def concentration(queries: Iterable[Query]) -> float:
+def _concentration(queries: Iterable[Query]) -> float:
     """The ρ of zero-concentrated privacy for one row (Canonne, Kamath and Steinke 2020)."""
     return math.fsum((query.sensitivity / query.scale) ** 2 / 2 for query in queries)
 

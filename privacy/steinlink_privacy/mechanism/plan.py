@@ -29,7 +29,7 @@ class Route(Record):
     """Queries that are asked in this order, each at most once."""
 
     name: Name
-    queries: tuple[Query, ...] = Field(min_length=1, max_length=16)
+    queries: tuple[Query, ...] = Field(min_length=1, max_length=32)
 
 
 class Training(Record):
@@ -42,7 +42,7 @@ class Training(Record):
 
 
 class Plan(Record):
-    """A release asks the survey, trains if there is `training`, then takes one route that the survey chooses."""
+    """A release asks the surveys, trains if there is `training`, and takes the one route that the surveys suggest."""
 
     version: Literal[1]
     epsilon: float = Field(gt=0)
@@ -54,7 +54,7 @@ class Plan(Record):
     """None where the guarantee is for a row."""
     order: int = Field(strict=True, ge=2, le=MOST_ORDER)
     """The Rényi order at which ε is computed. Any order gives a true bound."""
-    survey: Query
+    surveys: tuple[Query, ...] = Field(min_length=1, max_length=8)
     training: Training | None
     routes: tuple[Route, ...] = Field(min_length=1, max_length=8)
 

@@ -6,6 +6,7 @@ on that row alone, never on its neighbours, its position or the number of thread
 """
 
 import math
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -16,9 +17,7 @@ from steinlink_core.arrays import Floats
 Integers: TypeAlias = NDArray[np.int64]
 
 SENSITIVITY = 2**28
-"""No row adds a longer vector than this to any sum."""
-MOST_ROWS = 2**53 // SENSITIVITY
-"""The most rows whose sum is exact in one call."""
+"""No row adds a longer vector than this to any sum. Up to 2^25 rows can be added in one call."""
 
 _EXACT = 2.0**53
 # 7/5 is just under √2: with these weights the upper triangle of z zᵀ is no longer than 5 |z|².
@@ -34,8 +33,9 @@ def gram_sum(z: Floats) -> Integers:
     return np.asarray((on_grid.T @ on_grid)[upper].astype(np.int64) * weights)
 
 
-def read_gram(sums: Floats, width: int) -> Floats:
+def read_gram(sums: Floats) -> Floats:
     """The symmetric matrix that a `gram_sum` stands for."""
+    width = math.isqrt(2 * len(sums))
     upper, weights = _triangle(width)
     gram = np.empty((width, width))
     gram[upper] = gram.T[upper] = sums / weights / _GRAM_RADIUS**2
@@ -54,7 +54,7 @@ def to_grid(rows: Floats, radius: int) -> Floats:
     """
     grid = rows * radius
     np.rint(grid, out=grid)
-    squares = np.einsum("ij,ij->i", grid, grid)
+    squares = np.vecdot(grid, grid)
     unusable = ~(squares < _EXACT)
     grid[unusable], squares[unusable] = 0, 0
     # Rounding can leave the squared length above radius² only by far less than one. Truncation then makes it
@@ -63,6 +63,7 @@ def to_grid(rows: Floats, radius: int) -> Floats:
     return np.trunc(grid, out=grid)
 
 
+@lru_cache(maxsize=8)
 def _triangle(width: int) -> tuple[tuple[NDArray[np.intp], ...], Integers]:
     upper = np.triu_indices(width)
     return upper, np.where(upper[0] == upper[1], _DIAGONAL, _OFF_DIAGONAL)

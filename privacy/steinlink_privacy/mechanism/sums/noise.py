@@ -1,5 +1,6 @@
-"""Release noise: OpenDP's exact discrete Gaussian, from its own secure generator. It takes no seed."""
+"""All the randomness that privacy rests on. None of it takes a seed."""
 
+import os
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -13,12 +14,30 @@ _LIMIT = 2**62
 
 
 def add_noise(sums: Iterable[int], scale: int) -> Floats:
+    """OpenDP's exact discrete Gaussian on each entry, from its own secure generator."""
     clamped = [max(-_LIMIT, min(int(each), _LIMIT)) for each in sums]
-    return np.array(discrete_gaussian(scale)(clamped), dtype=np.float64)
+    return np.array(_discrete_gaussian(scale)(clamped), dtype=np.float64)
+
+
+def system_uniforms(count: int) -> Floats:
+    """Odd multiples of 2^-53 between zero and one, from the operating system's generator."""
+    bits = np.frombuffer(os.urandom(8 * count), dtype=np.uint64) >> np.uint64(12)
+    return (bits + 0.5) / 2**52
+
+
+def system_normals(count: int) -> Floats:
+    """Floating-point standard normals for DP-SGD.
+
+    Each is a scaled sum of four, as in Opacus's secure mode, which hides the gaps between floating-point
+    samples (Holohan and Braghin 2021).
+    """
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri(system_uniforms(4 * count)).reshape(4, count).sum(axis=0) / 2)
 
 
 @lru_cache(maxsize=64)
-def discrete_gaussian(scale: int) -> Any:
+def _discrete_gaussian(scale: int) -> Any:
     from opendp.domains import atom_domain, vector_domain
     from opendp.measurements import make_gaussian
     from opendp.metrics import l2_distance

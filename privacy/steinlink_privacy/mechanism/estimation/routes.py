@@ -1,0 +1,101 @@
+"""The choice of a route from the survey alone, and how each route leads to slopes."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from steinlink_core.scores import Score
+from steinlink_privacy.mechanism.estimation.contributions import Bounds, Line
+from steinlink_privacy.mechanism.estimation.descent import descend
+from steinlink_privacy.mechanism.estimation.geometry import Geometry
+from steinlink_privacy.mechanism.estimation.questions import Fit, Questions
+from steinlink_privacy.mechanism.estimation.survey import Survey
+from steinlink_privacy.mechanism.plan import Plan
+
+# A second-moment matrix takes a noise draw for each pair of coordinates.
+_MOST_GRAM_COORDINATES = 1_000
+_OUTCOME_SHARE = 0.2
+
+
+def choose_route(survey: Survey, plan: Plan) -> str:
+    queries = plan.routes[0].queries
+    deviation = sum((query.sensitivity / query.scale) ** 2 for query in queries) ** -0.5
+    # With the whole budget: the length of the noise on a mean moment, and on a second-moment matrix's spectrum.
+    on_moment = deviation * survey.dimension / survey.rows
+    on_matrix = on_moment * math.sqrt(survey.dimension)
+    if on_matrix < 0.25 and survey.dimension <= _MOST_GRAM_COORDINATES:
+        # Further passes over a large table are worth their time only while the noise is above the sampling error.
+        return "gram" if on_moment < 0.5 / math.sqrt(survey.rows) else "refined-gram"
+    if on_moment < 0.15:
+        return "long-descent"
+    return "short-descent" if on_moment < 0.4 else "one-moment"
+
+
+def follow_route(route: str, ask: Questions, known: Geometry | None, score: Score | None) -> Fit:
+    """`known` comes from public reference rows, and `score` is None for the Gaussian score."""
+    if route == "one-moment":
+        fit = _one_moment(ask, known) if score is None else _no_fit(ask.survey)
+    elif route in ("gram", "refined-gram"):
+        fit = _from_gram(ask)
+    else:
+        fit = descend(ask, known)
+    return fit if score is None else _corrected(fit, ask, score)
+
+
+def _no_fit(survey: Survey) -> Fit:
+    zeros = np.zeros(survey.dimension)
+    faint = 0.02 * (survey.spread / survey.size) ** 2 / survey.dimension
+    return Fit(Line(zeros, zeros, survey.centre), zeros + faint, survey.spread)
+
+
+def _one_moment(ask: Questions, known: Geometry | None) -> Fit:
+    """Too few rows to learn how the features are correlated: unless that is public, they are taken not to be."""
+    survey, line = ask.survey, _no_fit(ask.survey).line
+    moment = ask.feature_moment(line, survey.spread, survey.size)
+    geometry = known or Geometry(np.full(survey.dimension, survey.size**2))
+    slopes = geometry.solve(moment, sampling=survey.spread**2 / survey.rows, spread=survey.spread)
+    return Fit(line.moved(slopes.values), slopes.variances, survey.spread, slopes.ruled_out)
+
+
+def _from_gram(ask: Questions) -> Fit:
+    """Ridge regression on a noisy second-moment matrix, then Newton steps on residual moments, which are less noisy."""
+    survey, start = ask.survey, _no_fit(ask.survey).line
+    dimension = survey.dimension
+    constant = survey.size * max(1, math.sqrt(dimension) / 4)
+    length = math.hypot(survey.size * math.sqrt(dimension), constant)
+    radius = ask.radius(length, dimension**2)
+    weight = min(radius / length, 1.0)
+    outcome_spread = survey.spread * weight
+    limit, survival = ask.limit(outcome_spread, dimension**2)
+    regression = ask.regression("gram", start, Bounds(radius, limit, constant), survival, _OUTCOME_SHARE)
+    geometry = Geometry.from_noisy(regression.matrix, regression.matrix_deviation)
+    slopes = geometry.solve(regression.moment, sampling=outcome_spread**2 / survey.rows, spread=outcome_spread)
+    spread = min(regression.spread_after(slopes.values), 1.5 * outcome_spread)
+    solve = partial(geometry.solve, sampling=spread**2 / survey.rows, spread=outcome_spread)
+    slopes = solve(regression.moment)
+    while True:
+        line = start.moved(slopes.values[:-1], constant * slopes.values[-1])
+        if not ask.has_moment:
+            return Fit(line, slopes.variances[:-1], spread / weight, slopes.ruled_out)
+        limit, survival = ask.limit(spread, dimension)
+        moment = ask.moment(line, Bounds(radius, limit, constant), survival)
+        moment = replace(moment, values=geometry.times(slopes.values) + moment.values)
+        slopes = solve(moment, unknown=float(slopes.variances.sum()))
+
+
+def _corrected(fit: Fit, ask: Questions, score: Score) -> Fit:
+    """By Stein's identity, the mean of outcome × score is any line's slopes plus the mean of its residual × score.
+
+    Residuals are smaller than outcomes, so the second form needs less noise.
+    """
+    dimension, size = ask.survey.dimension, ask.score_size(score)
+    length = size * math.sqrt(dimension)
+    limit, survival = ask.limit(fit.spread, dimension)
+    # Shortening a score bends Stein's identity, so the radius is generous.
+    moment = ask.score_moment(score, fit.line, Bounds(2 * ask.radius(length, dimension), limit), survival)
+    prior = max(float(np.mean(moment.values**2)) - moment.deviation**2, float(fit.variances.mean()))
+    gain = prior / (prior + moment.deviation**2)
+    variance = gain * (moment.deviation**2 + (fit.spread * size) ** 2 / ask.survey.rows)
+    return replace(fit, line=fit.line.moved(gain * moment.values), variances=variance + (1 - gain) ** 2 * fit.variances)
