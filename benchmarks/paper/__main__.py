@@ -12,6 +12,7 @@ from rich.progress import track
 from benchmarks.paper import ours, published, tables
 from benchmarks.paper.cache import cached
 from benchmarks.paper.competitors import runs as theirs
+from benchmarks.paper.designs import crime_target
 from benchmarks.paper.measures import Run
 from steinlink_core.errors import SteinlinkError
 from steinlink_core.scores import SCORE_NAMES
@@ -58,7 +59,8 @@ def _tables(options: argparse.Namespace) -> Iterator[str]:
     if "crime" in options.only and options.crime is None:
         print("Table 5 is left out: it needs --crime FILE.", file=sys.stderr)
     elif "crime" in options.only:
-        yield tables.crime(repeat("crime", crime))
+        runs = repeat("crime", crime)
+        yield tables.crime(runs, [crime_target(options.crime, seed) for seed in range(len(runs))])
     if "scores" in options.only:
         sizes = _QUICK_SKEWED_SIZES if small else _SKEWED_SIZES
         yield tables.scores({size: repeat("scores", partial(run, ours.skewed, *size)) for size in sizes})

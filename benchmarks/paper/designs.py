@@ -48,10 +48,14 @@ def selection_sites(shift: float, seed: int, small: bool) -> Selection:
 
 def crime_sites(table: Path, seed: int) -> Split:
     """The paper does not publish its domains. Here the three largest states take turns as the target."""
-    target, *sources = _states(table, seed % _CRIME_SITES)
+    target, *sources = _states(table, seed % _CRIME_SITES).values()
     halves = np.array_split(np.random.default_rng(seed).permutation(len(target.y)), 2)
     train, test = (Sample(target.x[rows], target.y[rows]) for rows in halves)
     return Split(train, test, sources)
+
+
+def crime_target(table: Path, seed: int) -> str:
+    return next(iter(_states(table, seed % _CRIME_SITES)))
 
 
 def _sizes(small: bool) -> dict[str, Any]:
@@ -59,7 +63,7 @@ def _sizes(small: bool) -> dict[str, Any]:
 
 
 @cache
-def _states(table: Path, turn: int) -> list[Sample]:
+def _states(table: Path, turn: int) -> dict[str, Sample]:
     """The target, then the sources, in the features of most and least mutual information at the sources."""
     frame = pl.read_csv(table, null_values="?", infer_schema_length=None)
     state = next((name for name in _STATE_COLUMNS if name in frame.columns), None)
@@ -75,7 +79,8 @@ def _states(table: Path, turn: int) -> list[Sample]:
     end = columns.index(_FIRST_CRIME_FIGURE) if _FIRST_CRIME_FIGURE in columns else None
     complete = [name for name in columns[columns.index(_FIRST_FEATURE) : end] if not frame[name].has_nulls()]
     x, y = frame[complete].to_numpy().astype(float), frame[_CRIME_OUTCOME].to_numpy().astype(float)
-    at_state = [(frame[state] == name).to_numpy() for name in np.roll(largest.to_list(), -turn).tolist()]
-    order = mutual_info_regression(x[~at_state[0]], y[~at_state[0]], random_state=0).argsort()
+    at_state = {name: (frame[state] == name).to_numpy() for name in (*largest[turn:], *largest[:turn])}
+    at_sources = ~at_state[largest[turn]]
+    order = mutual_info_regression(x[at_sources], y[at_sources], random_state=0).argsort()
     x = x[:, np.union1d(order[-_STRONGEST_FEATURES:], order[:_WEAKEST_FEATURES])]
-    return [Sample(x[rows], y[rows]) for rows in at_state]
+    return {str(name): Sample(x[rows], y[rows]) for name, rows in at_state.items()}

@@ -41,18 +41,17 @@ def selection(runs_by_shift: dict[float, list[Run]]) -> str:
     )
 
 
-def crime(runs: Sequence[Run]) -> str:
-    rows = [
-        [
-            method,
-            *_figures(np.quantile([run[method] for run in runs], [0.25, 0.5, 0.75])),
-            " / ".join(_figures(published.CRIME.get(method, ()))),
-        ]
-        for method in runs[0]
-    ]
+def crime(runs: Sequence[Run], targets: Sequence[str]) -> str:
+    """`targets` names the target state of each run."""
+    states, rows = list(dict.fromkeys(targets)), []
+    for method in runs[0]:
+        r2 = np.array([run[method] for run in runs])
+        quartiles = np.quantile(r2, [0.25, 0.5, 0.75]), published.CRIME.get(method, ())
+        medians = (np.median(r2[np.array(targets) == state]) for state in states)
+        rows.append([method, *(" / ".join(_figures(each)) for each in quartiles), *_figures(medians)])
     return _markdown(
-        f"Table 5: Communities and Crime, quartiles of R² in {len(runs)} repetitions",
-        ["method", "25%", "50%", "75%", "paper's"],
+        f"Table 5: Communities and Crime, test R² in {len(runs)} repetitions",
+        ["method", "quartiles", "paper's quartiles", *(f"median, {state}" for state in states)],
         rows,
     )
 

@@ -33,7 +33,7 @@ def test_quick_mode_measures_every_table(crime_file, capsys):
         assert set(paper) < set(rows)
         assert float(rows["default, K=7"][0]) < float(rows["Lasso"][0]) < 1
     assert list(selection) == ["0", "0.25", "0.5"]
-    assert all(float(crime[method][1]) > 0.7 for method in published.CRIME)
+    assert all(float(crime[method][-1]) > 0.7 for method in published.CRIME)
     assert len(scores) == 1
 
 
