@@ -87,6 +87,7 @@ def test_each_row_gets_one_prediction_in_order(folder):
         ["NA", "3.0", "0.0", "6.0"],
         ["007", "5.0", "2.0", "8.0"],
     ]
+    assert "1 rows have no value for any feature" in outcome.err
 
 
 def test_ids_cannot_run_as_formulas(folder):

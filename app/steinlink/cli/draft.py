@@ -13,6 +13,7 @@ EXAMPLE = example("aggregator draft --data rows.csv --outcome readmitted --name 
 
 # Coarse figures need no more of a large table than this.
 _MOST_CELLS = 5_000_000
+_FEW = range(3, 16)
 
 Columns: TypeAlias = list[str] | None
 
@@ -50,6 +51,11 @@ def draft(
     proposed = propose_study(features, y, name=name, wishes=wishes, places=table.places)
 
     study, text, notices = proposed.study, study_toml(proposed.study), [*table.notices, *proposed.notices]
+    numbers = (features[feature.name] for feature in study.features if feature.kind == "number")
+    if coded := [
+        repr(each.name) for each in numbers if each.dtype.is_integer() and each.drop_nulls().n_unique() in _FEW
+    ]:
+        notices.append(f"Taken as numbers; add --category for any that hold codes: {', '.join(coded)}.")
     if not force and out.is_file() and read_file(out) not in (b"", text.encode()):
         raise InputError(f"{out} exists, and may hold your edits.", "Choose another name, or add --force.")
     write_file(out, text)

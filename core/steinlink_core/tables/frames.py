@@ -12,6 +12,7 @@ from steinlink_core.study import match_key
 from steinlink_core.tables.cells.columns import as_mixed, as_text
 from steinlink_core.tables.cells.findings import Findings, Kind, Places
 from steinlink_core.tables.cells.inference import infer_types
+from steinlink_core.tables.cells.totals import TotalWatch
 from steinlink_core.tables.cells.words import CODE_PAGES, western_bytes
 from steinlink_core.tables.formats import open_table
 from steinlink_core.tables.formats.header import Wanted, locate
@@ -51,8 +52,11 @@ def read_typed(source: TableSource, *, expect: Sequence[str] = (), most_cells: i
     named = _named(header, columns, mapping, notices, str(source))
     settings = mapping.settings([column.name for column in named])
     typed = infer_types(named, settings, table.delimiter, places, findings)
+    frame, totals = pl.DataFrame(typed), TotalWatch()
+    totals.see(frame.select(pl.selectors.numeric().cast(pl.Float64)).to_numpy(), places)
+    totals.report(findings)
     findings.refuse_problems(str(source))
-    return TypedTable(pl.DataFrame(typed), places, notices)
+    return TypedTable(frame, places, notices)
 
 
 def _cells(table: Table, findings: Findings, notices: list[str], most: int | None) -> tuple[list[pl.Series], Places]:

@@ -39,6 +39,7 @@ class Profile:
     """Those with an outcome, or all of them where the outcome is not read."""
     blank_rows: int
     broken_rows: int
+    empty_rows: int
     features: tuple[ColumnProfile, ...]
     outcome: ColumnProfile | None
     is_ambiguous: bool
@@ -65,6 +66,7 @@ class Profile:
             tally.rows - (columns[-1].gaps if outcome else 0),
             found[Kind.BLANK, ""].count,
             found[Kind.RAGGED, ""].count + found[Kind.TOO_LONG, ""].count,
+            tally.empty_rows,
             tuple(columns[:-1]),
             columns[-1] if outcome else None,
             any(found.doubts()),
@@ -77,8 +79,10 @@ class Profile:
             warnings.append(f"{self.rows - self.rows_used:,} of {self.rows:,} rows have no outcome.")
         if self.broken_rows:
             warnings.append(f"{self.broken_rows:,} rows are too long or have the wrong number of cells; read as gaps.")
+        elif self.empty_rows:
+            warnings.append(f"{self.empty_rows:,} rows have no value for any feature.")
         if self.is_ambiguous:
-            warnings.append("Some cells can be read in two ways; `steinlink node check` says how to settle it.")
+            warnings.append("Part of the table can be read in two ways; `steinlink node check` says how to settle it.")
         for column in self._columns():
             warnings += [f"{column.name}: {warning}." for warning in self._about(column, with_values)]
         return warnings
@@ -139,10 +143,11 @@ def _other_units(centre: float, scale: float, sample: Floats) -> str | None:
     values = np.sort(np.clip(sample[~np.isnan(sample)], -1e150, 1e150))
     if len(values) < _LEAST_VALUES:
         return None
+    # Judged by the whole range: heavy tails make a column look narrow once they are pulled in.
+    is_narrow = values[-1] - values[0] < scale / 2 and len(np.unique(values)) >= _LEAST_VALUES
     aside = 1 + len(values) // 100
     values = np.clip(values, values[aside], values[-1 - aside])
     mean, spread = float(values.mean()), float(values.std())
-    is_narrow = spread < scale / (2 * _FAR_SPREAD) and len(np.unique(values)) >= _LEAST_VALUES
     if abs(mean - centre) <= _FAR_SHIFT * scale and spread <= _FAR_SPREAD * scale and not is_narrow:
         return None
     seen = f"about {mean:.3g} ± {spread:.2g} here, {centre:g} ± {scale:g} in the study"

@@ -144,6 +144,7 @@ def test_without_a_study_the_code_page_is_guessed(tmp_path, page, words):
         ("($5.50)", -5.5),
         ("EUR 12", 12),
         ("\u22125", -5),
+        ("\uff11\uff0e\uff15", 1.5),
         ("12.5-", -12.5),
         ("+.5", 0.5),
         ("1.5E+3", 1500),

@@ -83,6 +83,14 @@ def test_small_percentages_that_the_study_would_misread_are_refused(tmp_path):
     np.testing.assert_allclose(open_rows(settled, study).collect().x.ravel(), [0, 1])
 
 
+def test_a_row_of_totals_is_not_taken_for_a_person(tmp_path):
+    content = "who,a,b,cost\n" + "x,1,2.5,3\n" * 9 + "Total,9,22.5,\n"
+    assert "row 11 holds the totals" in refusal(source_of(tmp_path, content))
+    with pytest.raises(TableError, match="row 11 holds the totals"):
+        read_frame(source_of(tmp_path, content))
+    assert open_rows(source_of(tmp_path, content, {"file": {"footer_rows": 1}}), PAIR).profile().rows == 9
+
+
 def test_a_row_shifted_into_an_empty_last_cell_is_noticed(tmp_path):
     assert "row 3 has 4 cells" in refusal(source_of(tmp_path, "a,b,cost\n1,2,3\n1,5,2,\n"))
 

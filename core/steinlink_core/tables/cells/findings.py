@@ -24,6 +24,7 @@ class Kind(Enum):
     RAGGED = auto()
     TOO_LONG = auto()
     BLANK = auto()
+    TOTALS = auto()
     NOT_UTF8 = auto()
     PADDED = auto()
     """Rows with spare, empty cells at the end."""
@@ -142,6 +143,8 @@ class Findings:
         if padded.count and unpadded.count:
             for example in padded.examples:
                 yield f"{example}, unlike other rows", _FAULTS[Kind.RAGGED][1]
+        for example in self[Kind.TOTALS, ""].examples:
+            yield f"{example} holds the totals of the rows above", "Delete it, or set footer_rows in a mapping file."
         for (kind, column), finding in self.found.items():
             if kind is Kind.DOUBTFUL_PERCENT and 2 * finding.count > self[Kind.PERCENT, column].count:
                 remedy = 'Set percent = "points" (12% is 12) or "fraction" (0.12) for the column in a mapping file.'

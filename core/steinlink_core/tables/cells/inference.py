@@ -110,7 +110,7 @@ def _translated(cells: pl.Series, settings: ColumnSettings) -> pl.Series:
 
 
 def _tidied(cells: pl.Series, settings: ColumnSettings) -> pl.Series:
-    text = as_text(cells).str.replace_all(r"[\ufeff\u200b]", "").str.replace_all(r"\s+", " ").str.strip_chars()
+    text = as_text(cells).str.replace_all(r"[\ufeff\u200b\x00]", "").str.replace_all(r"\s+", " ").str.strip_chars()
     is_gap = text.str.to_lowercase().is_in([*GAPS, *map(match_key, settings.gap_codes)]).fill_null(True)
     if settings.gap_codes:
         is_gap |= pl.Series(np.isnan(Vocabulary(as_gaps(settings.gap_codes)).look_up(text)))

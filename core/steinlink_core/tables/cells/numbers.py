@@ -14,6 +14,8 @@ from steinlink_core.arrays import Floats
 Flags: TypeAlias = NDArray[np.bool_]
 
 _CURRENCY = r"(?:(?:US|[ACR])?\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
+# Minus signs, and the full-width digits and signs of East Asian keyboards.
+_IN_ASCII = {"−": "-", "–": "-"} | {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-%"}
 _SPACED = r"^[+-]?[0-9]{1,3}(?:[ '’][0-9]{3})+(?:[.,][0-9]*)?$"
 
 
@@ -51,7 +53,9 @@ def read_numbers(columns: Sequence[pl.Series]) -> Readings:
     percent = np.zeros(len(text), dtype=bool)
     decorated = text.str.contains(r"[^0-9.,eE+-]|-$").arg_true()
     if len(decorated):
-        undressed = text.gather(decorated).to_frame().select(_undressed(), percent=pl.col("text").str.contains("%"))
+        undressed = (
+            text.gather(decorated).to_frame().select(_undressed(), percent=pl.col("text").str.contains(r"[%\uff05]"))
+        )
         percent[decorated.to_numpy()] = undressed["percent"].to_numpy()
         text = text.scatter(decorated, undressed["text"])
     shape = len(columns), len(columns[0])
@@ -68,10 +72,10 @@ def assumed_marks(delimiter: str | None) -> tuple[bool | None, bool | None]:
 def _undressed() -> pl.Expr:
     text = (
         pl.col("text")
-        .str.replace_all(r"[\s\u200b\ufeff]+", " ")
+        .str.replace_all(r"[\s\u200b\ufeff\x00]+", " ")
         .str.strip_chars(" ")
         .str.replace(r"""^(?:'|="(.*)"$)""", "${1}")
-        .str.replace_all("[−–]", "-")
+        .str.replace_many(_IN_ASCII)
         .str.replace(rf"^([+(-]?) ?(?:{_CURRENCY}|%) ?| ?(?:{_CURRENCY}|%)(\)?)$", "${1}${2}")
         .str.replace(r"^\(([0-9.,][^()]*)\)$|^([0-9.,' ]*[0-9])-$", "-${1}${2}")
         .str.replace(r"^([+-]) ", "${1}")

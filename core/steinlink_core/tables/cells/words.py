@@ -22,7 +22,7 @@ CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 8
 _WESTERN = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
 _FROM_WESTERN = {ord(character): byte for byte, character in _WESTERN.items()}
 _PLAIN_NUMBER = re.compile(r"([+-]?)0*([0-9]{1,20})(?:[.,](?![0-9]{3}$)([0-9]{0,20}?)0*|\.([0-9]{0,3}?)0*)?")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\0"))
 
 UNKNOWN = math.inf
 
@@ -45,7 +45,7 @@ def western_bytes(text: str) -> bytes | None:
 def spellings(text: str) -> Iterator[str]:
     """The match key of `text`, then of what its bytes mean in each Windows code page."""
     yield match_key(text)
-    if not text.isascii():
+    if not text.isascii() or "\0" in text:
         yield match_key(text.translate(_INVISIBLE))
         for content in filter(None, [western_bytes(text), text.encode(errors="replace")]):
             for page in CODE_PAGES:

@@ -11,6 +11,7 @@ from steinlink_core.study import Study
 from steinlink_core.tables.cells.columns import as_text
 from steinlink_core.tables.cells.reader import CellReader, Chunk, read_people
 from steinlink_core.tables.cells.rules import LevelRule, NumberRule
+from steinlink_core.tables.cells.totals import TotalWatch
 from steinlink_core.tables.formats.parquet import Part
 from steinlink_core.tables.formats.table import Request
 from steinlink_core.tables.passes.blocks import Block, block_rows, regrouped
@@ -62,9 +63,10 @@ class Layout:
         return reduce(add_sums, (summand(block.encoded(self.study)) for block in blocks)), tally
 
     def _read(self, chunks: Iterable[Chunk], tally: Tally, start: int) -> Iterator[Block]:
-        features = len(self.study.features)
+        features, totals = len(self.study.features), TotalWatch()
         for chunk in chunks:
             values = self.reader.read(chunk)
+            totals.see(values, chunk.places)
             tally.findings.absorb(chunk.findings)
             if self.tolerant or not tally.findings.has_faults():
                 person = None
@@ -74,3 +76,4 @@ class Layout:
                 y = values[:, features] if self.has_outcome else np.full(len(values), np.nan)
                 yield Block(values[:, :features], y, start, person)
             start += len(values)
+        totals.report(tally.findings)

@@ -21,6 +21,8 @@ class Tally:
     upper: Floats
     findings: Findings = field(default_factory=Findings)
     rows: int = 0
+    empty_rows: int = 0
+    """Those without a value for any feature."""
 
     def __post_init__(self) -> None:
         self.gaps = np.zeros(len(self.lower), dtype=np.int64)
@@ -37,6 +39,7 @@ class Tally:
 
     def count(self, block: Block) -> None:
         self.rows += len(block)
+        self.empty_rows += int(np.isnan(block.values[np.isnan(block.values[:, 0])]).all(axis=1).sum())
         for values, at in [(block.values, slice(-1)), (block.y[:, None], slice(-1, None))]:
             for counts, flags in [
                 (self.gaps, np.isnan(values)),
@@ -48,6 +51,7 @@ class Tally:
 
     def absorb(self, later: "Tally") -> None:
         self.rows += later.rows
+        self.empty_rows += later.empty_rows
         self.gaps += later.gaps
         self.clipped += later.clipped
         self.findings.absorb(later.findings)
