@@ -33,7 +33,7 @@ def release_index(study: Study, rows: Rows, plan: Plan, *, reference: Rows | Non
     survey = take_survey(study, curator)
     trained = curator.trained_score() if plan.training else None
     # 3. The survey chooses the route.
-    route = choose_route(survey, plan)
+    route = choose_route(plan, survey.rows, study.dimension)
     curator.take_route(route)
     fit = follow_route(route, Questions(curator, survey), known, trained or score)
     # 4. The rest is arithmetic on those answers.

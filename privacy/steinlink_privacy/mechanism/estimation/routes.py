@@ -19,15 +19,19 @@ _MOST_GRAM_COORDINATES = 1_000
 _OUTCOME_SHARE = 0.2
 
 
-def choose_route(survey: Survey, plan: Plan) -> str:
-    queries = plan.routes[0].queries
-    deviation = sum((query.sensitivity / query.scale) ** 2 for query in queries) ** -0.5
+def whole_budget_deviation(plan: Plan) -> float:
+    """The noise, in rows, on a single query that had a route's whole budget."""
+    return float(sum((query.sensitivity / query.scale) ** 2 for query in plan.routes[0].queries) ** -0.5)
+
+
+def choose_route(plan: Plan, rows: float, dimension: int) -> str:
+    """`rows` is the survey's noisy count."""
     # With the whole budget: the length of the noise on a mean moment, and on a second-moment matrix's spectrum.
-    on_moment = deviation * survey.dimension / survey.rows
-    on_matrix = on_moment * math.sqrt(survey.dimension)
-    if on_matrix < 0.25 and survey.dimension <= _MOST_GRAM_COORDINATES:
+    on_moment = whole_budget_deviation(plan) * dimension / rows
+    on_matrix = on_moment * math.sqrt(dimension)
+    if on_matrix < 0.25 and dimension <= _MOST_GRAM_COORDINATES:
         # Further passes over a large table are worth their time only while the noise is above the sampling error.
-        return "gram" if on_moment < 0.5 / math.sqrt(survey.rows) else "refined-gram"
+        return "gram" if on_moment < 0.5 / math.sqrt(rows) else "refined-gram"
     if on_moment < 0.15:
         return "long-descent"
     return "short-descent" if on_moment < 0.4 else "one-moment"

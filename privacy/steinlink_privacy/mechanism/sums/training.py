@@ -4,21 +4,28 @@ The sampling rate, the number of steps and the noise come from the plan. The tru
 nothing but drawing one coin for each of them.
 """
 
+import logging
 import math
 import secrets
 import warnings
 
 import numpy as np
 import torch
-from opacus import GradSampleModule
-from opacus.accountants import RDPAccountant
-from opacus.optimizers import DPOptimizer
 
 from steinlink_core.arrays import Floats
 from steinlink_core.scores import Score
 from steinlink_core.scores.network import ScoreNetwork, denoising_loss
 from steinlink_privacy.mechanism.plan import Training
 from steinlink_privacy.mechanism.sums import noise
+
+# Importing Opacus would give a root logger that has no handler one of its own, in the user's program.
+logging.root.addHandler(_placeholder := logging.NullHandler())
+try:
+    from opacus import GradSampleModule
+    from opacus.accountants import RDPAccountant
+    from opacus.optimizers import DPOptimizer
+finally:
+    logging.root.removeHandler(_placeholder)
 
 # In the study's scales. It keeps every gradient far from overflow, which would defeat the clipping.
 _LARGEST_FEATURE = 32.0
