@@ -24,6 +24,8 @@ from steinlink_core.study import Study
 
 # No yes/no row is taken for surer than this: one surprise would otherwise steer a whole step.
 _LEAST_VARIANCE = 0.02
+# With fewer rows in a class, weighing rows by fitted probabilities adds more noise than it removes.
+_LEAST_CASES = 50
 
 
 def fit_model(
@@ -57,12 +59,12 @@ def fit_model(
     offers = Offers.of(sources, study.dimension)
     fitter = _Fitter(study, offers, method, top_k, baseline, seed)
 
-    choice = fitter.choose(target)
-    model, validation = fitter.model(target, choice), None
+    model, choice = fitter.fit(target)
+    validation = None
     if validate and len(target.y) >= LEAST_ROWS:
         alone = replace(fitter, offers=Offers.of((), study.dimension))
         has_help = method != "base" and offers.directions.any()
-        validation = cross_validate(target, fitter.fit, alone.fit if has_help else None, seed=seed)
+        validation = cross_validate(target, fitter.model, alone.model if has_help else None, seed=seed)
         if study.outcome.kind == "continuous":
             model = replace(model, margins=calibrate(target.y - validation.held_out))
     verdicts = _verdicts(sources, choice, fitter.own_index(target), offers.directions) if sources else ()
@@ -80,13 +82,21 @@ class _Fitter:
     baseline: str
     seed: int
 
-    def fit(self, rows: Batch) -> Model:
-        return self.model(rows, self.choose(rows))
+    def fit(self, rows: Batch) -> tuple[Model, Choice]:
+        outcome = self.study.outcome
+        if outcome.kind == "continuous":
+            # As at the sources. One mistyped outcome would otherwise decide the whole model.
+            rows = Batch(rows.x, np.clip(rows.y, outcome.lower, outcome.upper))
+        choice = self._choose(rows)
+        return Model(self.study, choice.direction, self._link(rows.x @ choice.direction, choice.outcome)), choice
+
+    def model(self, rows: Batch) -> Model:
+        return self.fit(rows)[0]
 
     def own_index(self, rows: Batch) -> Floats:
         return baseline_index(self.baseline, self.study.outcome, rows)
 
-    def choose(self, rows: Batch) -> Choice:
+    def _choose(self, rows: Batch) -> Choice:
         directions = self.offers.directions
         if self.method != "auto":
             return choose_as_published(self.method, self.own_index, rows, directions, top_k=self.top_k, seed=self.seed)
@@ -94,10 +104,8 @@ class _Fitter:
         if self.top_k is not None and self.top_k < len(directions):
             base = self.own_index(rows)
             considered = rank_sources(base, align_signs(base, directions)[0], self.top_k)
-        return choose_automatically(rows, self.offers, considered, self._tangent)
-
-    def model(self, rows: Batch, choice: Choice) -> Model:
-        return Model(self.study, choice.direction, self._link(rows.x @ choice.direction, choice.outcome))
+        is_thin = self.study.outcome.kind == "binary" and min(rows.y.sum(), (1 - rows.y).sum()) < _LEAST_CASES
+        return choose_automatically(rows, self.offers, considered, None if is_thin else self._tangent)
 
     def _link(self, position: Floats, y: Floats) -> Link:
         from steinlink_aggregator.modelling.training import train_link  # Loads torch.
@@ -108,10 +116,10 @@ class _Fitter:
         link = self._link(position, y)
         fitted, slope = link.output(position), link.slope(position)
         if self.study.outcome.kind == "continuous":
-            return Tangent(y - fitted, slope, row_weights(position, y - fitted))
+            return Tangent(position, fitted, slope, row_weights(position, y - fitted))
         yes = logistic(fitted)
         variance = np.maximum(yes * (1 - yes), _LEAST_VARIANCE)
-        return Tangent(y - yes, slope * variance, 1 / variance)
+        return Tangent(position, yes, slope * variance, 1 / variance)
 
 
 def _verdicts(sources: Sequence[Index], choice: Choice, base: Floats, directions: Floats) -> tuple[SourceVerdict, ...]:

@@ -44,9 +44,7 @@ class Model:
     def interval(self, x: Floats, level: float) -> tuple[Floats, Floats]:
         """Bounds that hold the outcome for a share `level` of new rows like the target's."""
         if self.study.outcome.kind == "binary":
-            raise InputError(
-                "A yes/no outcome has no prediction interval.", "Use the predicted probability instead."
-            )
+            raise InputError("A yes/no outcome has no prediction interval.", "Use the predicted probability instead.")
         margin, predicted = margin_at(self.margins, level), self.predict(x)
         return predicted - margin, predicted + margin
 
@@ -70,9 +68,7 @@ class Model:
     def parse(cls, content: bytes, what: str) -> Self:
         fields = parse_json(content, what)
         check_format(fields, "model", what)
-        stored = parse_record(
-            _ModelFile, fields, what, "Restore the file from a copy, or fit the model again."
-        )
+        stored = parse_record(_ModelFile, fields, what, "Restore the file from a copy, or fit the model again.")
         return cls(stored.study, np.array(stored.direction), stored.link, stored.margins)
 
 
@@ -90,9 +86,7 @@ class _ModelFile(Record):
         if self.study.hash != self.study_hash:
             raise ValueError("the study was changed after the model was fitted")
         if len(self.direction) != self.study.dimension:
-            raise ValueError(
-                f"the direction has {len(self.direction)} entries, and the study {self.study.dimension}"
-            )
+            raise ValueError(f"the direction has {len(self.direction)} entries, and the study {self.study.dimension}")
         if any(self.direction) and abs(np.linalg.norm(self.direction) - 1) > _UNIT_TOLERANCE:
             raise ValueError("the direction is not a unit vector")
         if (np.diff([0, *self.margins]) < 0).any():

@@ -1,12 +1,14 @@
 """What a fit reports beside its model."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from steinlink_aggregator.modelling.model import Model
 from steinlink_core.arrays import Floats
+
+Finding: TypeAlias = Literal["helped", "maybe", "no_difference", "no_sign", "hurt", "no_sources"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,9 @@ class Validation:
     gain_low: float
     gain_high: float
     """With `gain_low`, a 95% range for the gain."""
+    finding: Finding
     verdict: str
+    """The finding as a sentence."""
     held_out: Floats
     """The prediction for each target row that has an outcome, by a model that did not see it."""
 

@@ -133,7 +133,7 @@ def _train_both_layers(
     best, least = torch.cat([weights, torch.zeros_like(start)]), torch.inf
     trial = best
     for _ in range(_JOINT_STEPS + 1):
-        weights, shifts = trial.split(sizes)
+        weights, shifts = torch.split(trial, sizes)
         layer = points.layer(start + shifts)
         output = layer @ weights
         loss = float(points.loss(output) + penalty @ trial**2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from steinlink_aggregator.combining.folds import split_rows
 from steinlink_aggregator.modelling.model import Model
-from steinlink_aggregator.modelling.results import Validation
+from steinlink_aggregator.modelling.results import Finding, Validation
 from steinlink_core.arrays import Floats
 from steinlink_core.rows import Batch
 
@@ -18,6 +18,14 @@ LEAST_ROWS = 10
 _Z_95 = 1.96
 # A change in R² that nobody would act on.
 _TRIFLE = 0.005
+_VERDICTS: dict[Finding, str] = {
+    "helped": "The sources helped: the model predicts unseen rows better than one made without them.",
+    "maybe": "The sources may have helped, but the gain is small enough to be chance.",
+    "no_difference": "The sources made no real difference: the model does as well without them.",
+    "no_sign": "There is no sign that the sources helped.",
+    "hurt": "The sources hurt: a model made without them predicts unseen rows better.",
+    "no_sources": "No source was used.",
+}
 
 
 def cross_validate(target: Batch, fit: Fitter, fit_alone: Fitter | None, *, seed: int) -> Validation:
@@ -28,13 +36,15 @@ def cross_validate(target: Batch, fit: Fitter, fit_alone: Fitter | None, *, seed
     loss, loss_alone = (target.y - held_out) ** 2 / variance, (target.y - alone) ** 2 / variance
     gains = loss_alone - loss
     gain, reach = float(gains.mean()), _Z_95 * float(gains.std(ddof=1) / np.sqrt(len(gains)))
+    finding = "no_sources" if fit_alone is None else _finding(gain, reach)
     return Validation(
         score=1 - float(loss.mean()),
         target_only_score=1 - float(loss_alone.mean()),
         gain=gain,
         gain_low=gain - reach,
         gain_high=gain + reach,
-        verdict="No source was used." if fit_alone is None else _verdict(gain, reach),
+        finding=finding,
+        verdict=_VERDICTS[finding],
         held_out=held_out,
     )
 
@@ -46,13 +56,9 @@ def _predict_held_out(target: Batch, fit: Fitter, seed: int) -> Floats:
     return predicted
 
 
-def _verdict(gain: float, reach: float) -> str:
+def _finding(gain: float, reach: float) -> Finding:
     if abs(gain) + reach < _TRIFLE:
-        return "The sources made no real difference: the model does as well without them."
-    if gain > reach:
-        return "The sources helped: the model predicts unseen rows better than one made without them."
-    if gain < -reach:
-        return "The sources hurt: a model made without them predicts unseen rows better."
-    if gain > 0:
-        return "The sources may have helped, but the gain is small enough to be chance."
-    return "There is no sign that the sources helped."
+        return "no_difference"
+    if abs(gain) > reach:
+        return "helped" if gain > 0 else "hurt"
+    return "maybe" if gain > 0 else "no_sign"

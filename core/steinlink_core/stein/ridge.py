@@ -10,8 +10,8 @@ from steinlink_core.stein.sums import Moments
 
 # Candidate shrinkages, as multiples of a coordinate's variance.
 _SHRINKAGES = np.geomspace(1e-6, 1e2, 49)
-# In study units. A nearly constant column is not blown up to the size of the others.
-_LEAST_SPREAD = 0.25
+# In study units. A rare level or a nearly constant column is not blown up to the size of the others.
+_LEAST_SPREAD = 1.0
 # Below this, a variance is what rounding leaves of a constant.
 NEGLIGIBLE = 1e-10
 

@@ -18,8 +18,7 @@ _LEVELS = np.arange(0, 5.01, 0.25)
 def candidate_levels(estimate: Estimate) -> Floats:
     """Thresholds by coordinates, from none upward. Each keeps at least one coordinate."""
     levels = _LEVELS[:, None] * estimate.errors
-    keeps = (np.abs(estimate.moment) > levels).any(axis=1)
-    keeps[0] = True
+    keeps = (np.abs(estimate.moment) > levels).any(axis=1) | (_LEVELS == 0)
     return np.asarray(levels[keeps])
 
 

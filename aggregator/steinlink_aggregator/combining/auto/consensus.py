@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from steinlink_aggregator.combining.auto.sparsity import spike_and_slab
 from steinlink_core.arrays import Floats
 from steinlink_core.stein.ridge import NEGLIGIBLE
 
@@ -26,7 +27,6 @@ _LEAST_CLAIM = 1 / 3
 # The mean square of a normal variable without its largest twentieth.
 _KEPT, _KEPT_MEAN_SQUARE = 0.95, 0.76
 _ROUNDS = 3
-_PROFILE = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,11 @@ class Consensus:
     strays: NDArray[np.intp]
     """For each source, how many of its entries were set aside."""
 
+    def sparse(self) -> Floats:
+        """The mean, with entries that noise would explain shrunk toward zero."""
+        kept, _ = spike_and_slab(self.mean, self.variance, float(np.mean(self.mean**2)))
+        return kept * self.mean
+
 
 def pool(panel: Panel) -> Consensus:
     count, dimension = panel.directions.shape
@@ -87,13 +92,15 @@ def pool(panel: Panel) -> Consensus:
         weights = _weights(distances, typical, panel.rows)
         # A site that could hardly see a coordinate has less say in it.
         profile = claimed / typical[:, None]
-        say = weights[:, None] / (1 + _PROFILE * profile / _high_median(profile))
+        say = weights[:, None] / (1 + profile / _high_median(profile))
         shares = belief * say / (belief * say).sum(axis=0)
         mean = (shares * values).sum(axis=0)
         centre = panel.placed(mean)
     assert mean is not None
     doubt = np.maximum(weights @ (1 - belief) - 1 / 3, 0)
-    variance, strays = (shares**2 * variances).sum(axis=0), (belief < 0.5).sum(axis=1)
+    # Stated errors cover the bias of a site's shrinkage too; only the noise that shows as scatter can be removed.
+    shown = weights @ np.mean(belief * residuals**2 / variances, axis=1) / max(1 - weights @ weights, 1 / count)
+    variance, strays = min(shown + NEGLIGIBLE, 1) * (shares**2 * variances).sum(axis=0), (belief < 0.5).sum(axis=1)
     return Consensus(mean, variance, doubt, float(_high_median(distances)), weights, np.sign(scale[:, 0]), strays)
 
 
@@ -125,17 +132,3 @@ def _high_median(values: Floats) -> Floats:
     """Along the first axis. Of two middle values the larger, so that one liar of two does not set the scale."""
     middle = len(values) // 2
     return np.asarray(np.partition(values, middle, axis=0)[middle])
-
-
-def sparsify(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """The posterior mean and variance under a spike-and-slab prior that is fitted to these very entries."""
-    share, slab = 0.5, 2 * float(np.mean(mean**2)) + NEGLIGIBLE
-    for _ in range(10):
-        gain = slab / (slab + variance)
-        odds = np.log(share / (1 - share)) + 0.5 * (gain * mean**2 / variance - np.log1p(slab / variance))
-        present = np.exp(-np.logaddexp(0, -odds))
-        second = (gain * mean) ** 2 + gain * variance
-        share = (present.sum() + 1) / (len(mean) + 2)
-        slab = float(present @ second / present.sum())
-    shrunk = present * gain * mean
-    return shrunk, np.maximum(present * second - shrunk**2, 0)

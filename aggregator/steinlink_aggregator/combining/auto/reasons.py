@@ -21,7 +21,7 @@ def explain(offers: Offers, heard: NDArray[np.intp], group: Group | None, sign: 
     if group is None or not sign:
         return tuple(parts)
     consensus = group.consensus
-    used = np.count_nonzero(consensus.weights)
+    used = int(np.count_nonzero(consensus.weights))
     for number, weight, turn, strays in zip(
         heard[group.members], consensus.weights.tolist(), consensus.signs, consensus.strays, strict=True
     ):

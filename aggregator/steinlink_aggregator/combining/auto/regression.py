@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from steinlink_aggregator.combining.auto.sparsity import log_normal, spike_and_slab
 from steinlink_core.arrays import Floats
 from steinlink_core.stein.ridge import NEGLIGIBLE
 
@@ -24,10 +25,9 @@ _LARGE = 0.05
 _MOST_CHANGES = 60
 _PATIENCE = 5.0
 # In nats: the first large change has this against it beforehand, the second half of it, and so on.
-_STEP_COST = 0.7
-_DECAY = 1.0
-_SLOPE = 1.0
-_DRIFT = 1.0
+_STEP_COST = 2.0
+# In nats: what a spike-and-slab prior pays for having been fitted.
+_SPARSE_COST = 2.0
 
 
 @dataclass(frozen=True)
@@ -55,28 +55,25 @@ class Design:
     rest: float
     """The part of the outcome's sum of squares that no coefficients can reach."""
     rows: int
-    shape: Floats
-    """Each coordinate's share of the small changes' variance."""
+    unit: float
+    """The prior variance of one small change at spread one."""
     sizes: Floats
     """What small changes of spread one add to the variance of each rotated row; ascending."""
 
     @classmethod
-    def rotate(cls, x: Floats, y: Floats, shape: Floats) -> Self:
+    def rotate(cls, x: Floats, y: Floats) -> Self:
         """`x` and `y` are centred, and `y` has variance one."""
         rows = len(y) - 1
-        shape = shape / max(float(np.einsum("ij,ij->j", x, x) @ shape) / rows, NEGLIGIBLE)
-        scaled = x * np.sqrt(shape)
-        if len(x) <= x.shape[1]:
-            sizes, axes = np.linalg.eigh(scaled @ scaled.T)
-            rotated_x, rotated_y = axes.T @ x, axes.T @ y
+        is_wide = len(x) <= x.shape[1]
+        squares, axes = np.linalg.eigh(x @ x.T if is_wide else x.T @ x)
+        kept = squares > NEGLIGIBLE * squares[-1]
+        squares, axes = squares[kept], axes[:, kept]
+        if is_wide:
+            rotated_x, rotated_y = axes.T @ x, y @ axes
         else:
-            sizes, axes = np.linalg.eigh(scaled.T @ scaled)
-            kept = sizes > NEGLIGIBLE * rows
-            sizes, axes = sizes[kept], axes[:, kept]
-            rotated_x = (axes * np.sqrt(sizes)).T / np.sqrt(shape)
-            rotated_y = axes.T @ (y @ scaled) / np.sqrt(sizes)
-        rest = max(float(y @ y - rotated_y @ rotated_y), 0.0)
-        return cls(rotated_x, rotated_y, rest, rows, shape, np.maximum(sizes, 0))
+            rotated_x, rotated_y = np.ascontiguousarray((axes * np.sqrt(squares)).T), y @ x @ axes / np.sqrt(squares)
+        rest, unit = max(float(y @ y - rotated_y @ rotated_y), 0.0), rows / float(squares.sum())
+        return cls(rotated_x, rotated_y, rest, rows, unit, unit * squares)
 
 
 class _Fits:
@@ -99,13 +96,14 @@ class _Fits:
         length = max(float(position @ position) / design.rows, NEGLIGIBLE)
         explained = min(float(position @ design.y) ** 2 / length / design.rows**2, 1 - NEGLIGIBLE)
         signal = explained / (1 - explained)
+        # Every order of magnitude of spread is equally likely: from a trifle up, or from the drift down.
         if guess is None:
             prior = np.log(np.minimum(_SPREADS / _LEAST_SIGNAL, 1))
         else:
-            prior = -_DECAY * np.log1p(_SPREADS / (_DRIFT * guess.drift * max(signal, _LEAST_SIGNAL)))
+            prior = -np.log1p(_SPREADS / (guess.drift * max(signal, _LEAST_SIGNAL)))
         self.prior = prior - np.logaddexp.reduce(prior) + 0.5 * np.log(self.precision).sum(axis=1)
         if guess is not None:
-            self.set_free(-1, max(_SLOPE, signal) / length)
+            self.set_free(-1, max(1.0, signal) / length)
 
     def times(self, coefficients: Floats) -> Floats:
         """Xᵀ P X times each spread's coefficients."""
@@ -130,7 +128,7 @@ class _Fits:
     def mean(self, pull: Floats) -> Floats:
         """The coefficients, for pulls that already carry each spread's posterior probability."""
         free = self.free * pull.sum(axis=0)
-        return np.asarray(self.design.shape * (_SPREADS @ pull[:, :-1]) + free[:-1] + free[-1] * self.guess)
+        return np.asarray(self.design.unit * (_SPREADS @ pull[:, :-1]) + free[:-1] + free[-1] * self.guess)
 
     def with_one_more(self, variance: float, prior: Floats) -> tuple[Posterior, int]:
         """The average over every choice of one more large change, and the likeliest choice."""
@@ -142,16 +140,40 @@ class _Fits:
         mean = self.mean(shares.sum(axis=1, keepdims=True) * self.pull - self.times(changes))
         return Posterior(mean + changes.sum(axis=0)[:-1], total), int(shares.sum(axis=0).argmax())
 
+    def with_sparse_changes(self, spread: int, total: float) -> Posterior | None:
+        """The fit if many changes are zero, which a greedy search cannot find: one step of expectation propagation.
+
+        Each coordinate's change is estimated with the others left to the Gaussian prior. A spike-and-slab
+        prior fitted to those estimates gives every coordinate a variance of its own, and the gain in evidence.
+        """
+        noise, prior = self.misfit[spread] / self.design.rows, _SPREADS[spread] * self.design.unit
+        size = np.maximum(self.size[spread, :-1], NEGLIGIBLE)
+        change, variance = (
+            self.pull[spread, :-1] / size / np.sqrt(noise),
+            np.maximum(1 / size - prior, NEGLIGIBLE / size),
+        )
+        kept, evidence = spike_and_slab(change, variance, prior)
+        gain = evidence - float(log_normal(change, variance + prior).sum()) - _SPARSE_COST
+        if gain < 0:
+            return None
+        variances = np.append(variance * kept / np.maximum(1 - kept, NEGLIGIBLE), self.free[-1])
+        dual = np.linalg.solve((self.x * variances) @ self.x.T + np.eye(len(self.x)), self.design.y)
+        mean = variances * (dual @ self.x)
+        return Posterior(mean[:-1] + mean[-1] * self.guess, total + gain)
+
 
 def regress(design: Design, guess: Guess | None, *, search: bool = True) -> Posterior:
     """Large changes are searched for greedily; without `search` there are none."""
     fits, dimension = _Fits(design, guess), design.x.shape[1]
     shares, total = _normalised(fits.evidence())
     found = [Posterior(fits.mean(shares[:, None] * fits.pull), total)]
+    if not search:
+        return found[0]
+    sparse = fits.with_sparse_changes(int(shares.argmax()), total)
     variance = _LARGE / max(float(shares @ fits.misfit) / design.rows, NEGLIGIBLE**0.5)
     odds = np.append(np.zeros(dimension) if guess is None else np.log1p(dimension * guess.doubt), -np.inf)
     prior = 0.0
-    for count in range(min(dimension, _MOST_CHANGES, design.rows // 2) if search else 0):
+    for count in range(min(dimension, _MOST_CHANGES, design.rows // 2)):
         prior += np.log((count + 1) / (dimension - count)) - _STEP_COST / (count + 1)
         posterior, best = fits.with_one_more(variance, prior + odds)
         found.append(posterior)
@@ -160,11 +182,11 @@ def regress(design: Design, guess: Guess | None, *, search: bool = True) -> Post
         prior += odds[best]
         odds[best] = -np.inf
         fits.set_free(best, variance)
-    return average(found)
+    return average(found if sparse is None else [*found, sparse])
 
 
-def average(posteriors: Sequence[Posterior], priors: Sequence[float] | float = 1.0) -> Posterior:
-    shares, total = _normalised(np.array([each.evidence for each in posteriors]) + np.log(priors))
+def average(posteriors: Sequence[Posterior], log_priors: Floats | float = 0.0) -> Posterior:
+    shares, total = _normalised(np.array([each.evidence for each in posteriors]) + log_priors)
     return Posterior(shares @ np.array([each.mean for each in posteriors]), total)
 
 

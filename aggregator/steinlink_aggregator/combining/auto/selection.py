@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from steinlink_aggregator.combining.auto.consensus import Consensus, Panel, pool
 from steinlink_aggregator.combining.auto.regression import Design, Guess, regress
-from steinlink_core.arrays import Floats
+from steinlink_aggregator.combining.choice import Offers
 from steinlink_core.stein.ridge import NEGLIGIBLE
 
 # Sources are compared along this many of the target's main axes, which keeps the work linear in the features.
 _MOST_AXES = 128
+# What a difference counts for where the target's rows do not vary, against a usual coordinate.
 _FLOOR = 0.04
 # The prior odds that the majority of the sources is the group to follow.
 _MAJORITY_ODDS = 10.0
@@ -27,33 +28,37 @@ class Group:
     guess: Guess
     prior: float
     """The log prior probability of this group, which pays for having been picked by the outcome."""
+    evidence: float
+    """For the guess, before any search for large changes."""
 
 
-def seat(design: Design, directions: Floats, errors: Floats, rows: Floats) -> Panel:
+def seat(design: Design, offers: Offers, heard: NDArray[np.intp]) -> Panel:
+    """The sources numbered in `heard`, on a common scale, with absurd claims brought into range."""
+    directions, errors = offers.directions[heard], np.clip(offers.errors[heard], NEGLIGIBLE**0.5, 1)
     metric = design.x[-_MOST_AXES:].T / np.sqrt(design.rows)
-    floor = _FLOOR * float(np.mean(design.x**2)) * len(design.x) / design.rows
+    floor = _FLOOR / design.unit / len(metric)
     squares = (((directions @ metric) ** 2).sum(axis=1) + floor)[:, None]
-    variances = np.clip(errors, NEGLIGIBLE**0.5, 1) ** 2
-    return Panel(directions / np.sqrt(squares), variances / squares, np.clip(rows, 1, 1 / NEGLIGIBLE), metric, floor)
+    rows = np.clip(offers.rows[heard], 1, 1 / NEGLIGIBLE)
+    return Panel(directions / np.sqrt(squares), errors**2 / squares, rows, metric, floor)
 
 
 def best_group(design: Design, panel: Panel) -> Group:
     """The whole panel, or the source that fits the target best with its 0, 1, 3, 7, ... nearest neighbours."""
     count = len(panel.rows)
-    groups = [_group(panel, np.arange(count), 0.0)]
-    sizes = 2 ** np.arange((count - 1).bit_length())
-    if sizes.size:
+    groups = [_group(design, panel, np.arange(count), 0.0)]
+    if count > 1:
+        sizes = 2 ** np.arange((count - 1).bit_length())
         positions = panel.directions @ design.x.T
         anchor = np.argmax((positions @ design.y) ** 2 / np.maximum((positions**2).sum(axis=1), NEGLIGIBLE))
         places = panel.placed(panel.directions)
         nearest = np.argsort(-np.abs(places @ places[anchor]), kind="stable")
         prior = -float(np.log(_MAJORITY_ODDS * count * len(sizes)))
-        groups += [_group(panel, nearest[:size], prior) for size in sizes]
-        return max(groups, key=lambda group: group.prior + regress(design, group.guess, search=False).evidence)
-    return groups[0]
+        groups += [_group(design, panel, nearest[:size], prior) for size in sizes]
+    return max(groups, key=lambda group: group.prior + group.evidence)
 
 
-def _group(panel: Panel, members: NDArray[np.intp], prior: float) -> Group:
+def _group(design: Design, panel: Panel, members: NDArray[np.intp], prior: float) -> Group:
     consensus = pool(panel[members])
     drift = _LONE_DRIFT if consensus.scatter is None else max(consensus.scatter, _LEAST_DRIFT)
-    return Group(members, consensus, Guess(consensus.mean, drift, consensus.doubt), prior)
+    guess = Guess(consensus.mean, drift, consensus.doubt)
+    return Group(members, consensus, guess, prior, regress(design, guess, search=False).evidence)
