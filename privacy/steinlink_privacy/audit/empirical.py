@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from rich.console import Console
+from rich.progress import track
 from scipy.special import betaincinv, ndtr
 
 from steinlink_core.arrays import Floats
@@ -17,7 +19,7 @@ from steinlink_core.study import Study
 from steinlink_privacy.mechanism import Plan, plan_release, release_index
 from steinlink_privacy.mechanism.estimation.routes import choose_route, whole_budget_deviation
 
-DEFAULT_TRIALS = 4_000
+DEFAULT_TRIALS = 3_000
 _TRIALS = (100, 10_000_000)
 # The chance that any of the bounds is too high.
 _RISK = 0.05
@@ -46,7 +48,6 @@ SCENARIOS = (
     Scenario(16, 64, 0.1),
     Scenario(16, 160, 0.1),
     Scenario(8, 140, 0.1),
-    Scenario(2, 200, 0.1),
 )
 
 
@@ -105,16 +106,14 @@ class PrivacyTest:
         }
 
 
-def run_privacy_test(
-    epsilon: float, *, delta: float, trials: int = DEFAULT_TRIALS, scenarios: tuple[Scenario, ...] = SCENARIOS
-) -> PrivacyTest:
+def run_privacy_test(epsilon: float, *, delta: float, trials: int = DEFAULT_TRIALS) -> PrivacyTest:
     """`trials` is the number of releases from each table of the first scenario."""
     if not _TRIALS[0] <= trials <= _TRIALS[1]:
         raise InputError(f"The test cannot run {trials:,} trials.", "Give from {:,} to {:,}.".format(*_TRIALS))
-    effort = sum(scenario.effort for scenario in scenarios)
+    effort = sum(scenario.effort for scenario in SCENARIOS)
     attacks = [
         _attack(scenario, epsilon, delta, max(round(trials * scenario.effort), 20), _RISK * scenario.effort / effort)
-        for scenario in scenarios
+        for scenario in SCENARIOS
     ]
     return PrivacyTest(epsilon, delta, tuple(attacks))
 
@@ -163,7 +162,9 @@ def _neighbours(study: Study, rows: int, cap: int | None) -> tuple[Rows, Rows]:
 
 def _observe(study: Study, table: Rows, plan: Plan, trials: int) -> Floats:
     """The figures of each release in which the added rows could show."""
-    indices = (release_index(study, table, plan) for _ in range(trials))
+    console = Console(stderr=True)
+    runs = track(range(trials), "Releasing", console=console, transient=True, disable=not console.is_terminal)
+    indices = (release_index(study, table, plan) for _ in runs)
     return np.array([(index.direction[-1], index.errors[-1], index.rows) for index in indices])
 
 

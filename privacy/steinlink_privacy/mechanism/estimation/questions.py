@@ -65,16 +65,14 @@ class Questions:
         """Under the typical `length` where noise rules, and far above it where sampling does."""
         return length * min(0.6 + 0.1 / self._noise_ratio(width), 3.0)
 
-    def limit(self, spread: float, width: float) -> tuple[float, float]:
-        """Where to cut residuals of this spread, and the share of a slope that survives the cut."""
-        if isinstance(self.survey.outcome, BinaryOutcome):
-            # Cutting the residuals of a rare outcome would remove its signal.
-            reach = float(np.abs(self.survey.outcome.standardise(np.array([0.0, 1.0])) - self.survey.centre).max())
-            least = reach / self.survey.spread
-        else:
-            least = 0.0
+    def limit(self, spread: float, width: float, *, least: float = 0.0) -> tuple[float, float]:
+        """Where to cut residuals of this spread, at `least` spreads or more, and the share of a slope that survives."""
         spreads = max(min(0.8 + 0.35 / self._noise_ratio(width), 6.0), least)
-        return spreads * spread, 1.0 if least else math.erf(spreads / math.sqrt(2))
+        if not isinstance(self.survey.outcome, BinaryOutcome):
+            return spreads * spread, math.erf(spreads / math.sqrt(2))
+        # Cutting the residuals of a rare outcome would remove its signal.
+        reach = float(np.abs(self.survey.outcome.standardise(np.array([0.0, 1.0])) - self.survey.centre).max())
+        return max(spreads, reach / self.survey.spread) * spread, 1.0
 
     def mean(self) -> Floats:
         """The features' mean, shrunk towards the study's centres (James and Stein)."""

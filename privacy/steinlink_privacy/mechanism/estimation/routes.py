@@ -16,7 +16,8 @@ from steinlink_privacy.mechanism.plan import Plan
 
 # A second-moment matrix takes a noise draw for each pair of coordinates.
 _MOST_GRAM_COORDINATES = 1_000
-_OUTCOME_SHARE = 0.2
+# Past this many cells, two more passes are not worth their time once the noise is near the sampling error.
+_LARGE_TABLE = 50_000_000
 
 
 def whole_budget_deviation(plan: Plan) -> float:
@@ -30,8 +31,8 @@ def choose_route(plan: Plan, rows: float, dimension: int) -> str:
     on_moment = whole_budget_deviation(plan) * dimension / rows
     on_matrix = on_moment * math.sqrt(dimension)
     if on_matrix < 0.25 and dimension <= _MOST_GRAM_COORDINATES:
-        # Further passes over a large table are worth their time only while the noise is above the sampling error.
-        return "gram" if on_moment < 0.5 / math.sqrt(rows) else "refined-gram"
+        is_exact_enough = on_moment < 0.5 / math.sqrt(rows)
+        return "gram" if is_exact_enough and rows * dimension > _LARGE_TABLE else "refined-gram"
     if on_moment < 0.15:
         return "long-descent"
     return "short-descent" if on_moment < 0.4 else "one-moment"
@@ -42,7 +43,7 @@ def follow_route(route: str, ask: Questions, known: Geometry | None, score: Scor
     if route == "one-moment":
         fit = _one_moment(ask, known) if score is None else _no_fit(ask.survey)
     elif route in ("gram", "refined-gram"):
-        fit = _from_gram(ask)
+        fit = _from_gram(ask, refined=route == "refined-gram")
     else:
         fit = descend(ask, known)
     return fit if score is None else _corrected(fit, ask, score)
@@ -63,8 +64,8 @@ def _one_moment(ask: Questions, known: Geometry | None) -> Fit:
     return Fit(line.moved(slopes.values), slopes.variances, survey.spread, slopes.ruled_out)
 
 
-def _from_gram(ask: Questions) -> Fit:
-    """Ridge regression on a noisy second-moment matrix, then Newton steps on residual moments, which are less noisy."""
+def _from_gram(ask: Questions, *, refined: bool) -> Fit:
+    """Ridge regression on a noisy second-moment matrix, refined by Newton steps on far less noisy residual moments."""
     survey, start = ask.survey, _no_fit(ask.survey).line
     dimension = survey.dimension
     constant = survey.size * max(1, math.sqrt(dimension) / 4)
@@ -72,8 +73,10 @@ def _from_gram(ask: Questions) -> Fit:
     radius = ask.radius(length, dimension**2)
     weight = min(radius / length, 1.0)
     outcome_spread = survey.spread * weight
-    limit, survival = ask.limit(outcome_spread, dimension**2)
-    regression = ask.regression("gram", start, Bounds(radius, limit, constant), survival, _OUTCOME_SHARE)
+    # With no residual moments to follow, the outcome gets more of each row, and is hardly ever cut.
+    share, least_limit = (0.2, 0.0) if refined else (0.4, 4.0)
+    limit, survival = ask.limit(outcome_spread, dimension**2, least=least_limit)
+    regression = ask.regression("gram", start, Bounds(radius, limit, constant), survival, share)
     geometry = Geometry.from_noisy(regression.matrix, regression.matrix_deviation)
     slopes = geometry.solve(regression.moment, sampling=outcome_spread**2 / survey.rows, spread=outcome_spread)
     spread = min(regression.spread_after(slopes.values), 1.5 * outcome_spread)

@@ -11,6 +11,7 @@ from steinlink_core.errors import PrivacyError
 from steinlink_core.rows import Batch, Rows
 
 _DIGEST_BYTES = 16
+_BUCKETS = 8
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,12 @@ def select_rows(rows: Rows, cap: int) -> Selection:
         named.append(batch.person.astype(bool))
         labelled.append(~np.isnan(batch.y))
     people = np.frombuffer(digests, dtype=f"S{_DIGEST_BYTES}")
-    order = np.lexsort((~np.concatenate(labelled), people))
-    people = people[order]
-    # In sorted order, a row is past the cap exactly when the row `cap` places before it is the same person's.
-    counts = np.concatenate(named)
-    counts[order[cap:][people[cap:] == people[:-cap]]] = False
+    counts, unlabelled = np.concatenate(named), ~np.concatenate(labelled)
+    # All of a person's rows fall in one bucket, and a bucket's sort needs little memory.
+    buckets = np.frombuffer(digests, dtype=np.uint8)[::_DIGEST_BYTES] % _BUCKETS
+    for bucket in range(_BUCKETS):
+        positions = np.flatnonzero((buckets == bucket) & counts)
+        positions = positions[np.lexsort((unlabelled[positions], people[positions]))]
+        # In sorted order, a row is past the cap exactly when the row `cap` places before it is the same person's.
+        counts[positions[cap:][people[positions[cap:]] == people[positions[:-cap]]]] = False
     return Selection(np.packbits(counts))

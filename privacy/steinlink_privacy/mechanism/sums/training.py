@@ -6,7 +6,6 @@ nothing but drawing one coin for each of them.
 
 import logging
 import math
-import secrets
 import warnings
 
 import numpy as np
@@ -48,7 +47,8 @@ class _SystemNoiseOptimiser(DPOptimizer):  # type: ignore[misc]
 def train_score(x: Floats, training: Training, *, expected_rows: float) -> Score:
     """`expected_rows` must be public or noisy. It sets only the learning rate."""
     rows = np.clip(np.nan_to_num(x), -_LARGEST_FEATURE, _LARGEST_FEATURE)
-    network = ScoreNetwork(x.shape[1], generator=torch.Generator().manual_seed(secrets.randbits(63)))
+    # The starting weights are public.
+    network = ScoreNetwork(x.shape[1], generator=torch.Generator().manual_seed(0))
     size = sum(parameter.numel() for parameter in network.parameters())
     # Where noise swamps the gradient, the network should stay the Gaussian score that it starts as.
     swamping = training.noise_multiplier * math.sqrt(size) / (training.sampling_rate * expected_rows)
