@@ -10,8 +10,8 @@ from steinlink_core.rows import Batch
 FOLDS = 5
 
 
-def split_rows(target: Batch, seed: int) -> Iterator[tuple[Batch, NDArray[np.intp]]]:
+def split_rows(target: Batch, seed: int, folds: int = FOLDS) -> Iterator[tuple[Batch, NDArray[np.intp]]]:
     """For each fold, the other folds' rows and the positions of its own."""
     order = np.random.default_rng(seed).permutation(len(target.y))
-    for held_out in np.array_split(order, min(FOLDS, len(order))):
+    for held_out in np.array_split(order, min(folds, len(order))):
         yield Batch(np.delete(target.x, held_out, axis=0), np.delete(target.y, held_out)), held_out

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from steinlink_aggregator.combining.folds import split_rows
+from steinlink_aggregator.combining.folds import FOLDS, split_rows
 from steinlink_aggregator.modelling.model import Model
 from steinlink_aggregator.modelling.results import Finding, Validation
 from steinlink_core.arrays import Floats
@@ -15,6 +15,8 @@ Fitter: TypeAlias = Callable[[Batch], Model]
 
 # Fewer rows leave folds of one row, whose scores mean nothing.
 LEAST_ROWS = 10
+# Holding out a fifth of so few rows would weaken the target-only model most, and so flatter the sources.
+_FEW_ROWS = 200
 _Z_95 = 1.96
 # A change in R² that nobody would act on.
 _TRIFLE = 0.005
@@ -51,7 +53,8 @@ def cross_validate(target: Batch, fit: Fitter, fit_alone: Fitter | None, *, seed
 
 def _predict_held_out(target: Batch, fit: Fitter, seed: int) -> Floats:
     predicted = np.empty(len(target.y))
-    for training, held_out in split_rows(target, seed):
+    folds = 2 * FOLDS if len(target.y) < _FEW_ROWS else FOLDS
+    for training, held_out in split_rows(target, seed, folds):
         predicted[held_out] = fit(training).predict(target.x[held_out])
     return predicted
 
