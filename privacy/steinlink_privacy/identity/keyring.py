@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias, TypeVar
 
-from cryptography.exceptions import InvalidTag
+from cryptography.exceptions import InvalidTag, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hpke, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -111,7 +111,7 @@ class Keyring:
     def _key(self, name: str, load: Callable[[bytes], _K]) -> _K:
         try:
             return load(bytes.fromhex(self.material[name]))
-        except (KeyError, ValueError):
+        except (KeyError, ValueError, TypeError, UnsupportedAlgorithm):
             raise FormatError(f"The {name} key is missing or damaged.", "Restore keys.json from a backup.") from None
 
 
