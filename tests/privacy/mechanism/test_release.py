@@ -116,5 +116,7 @@ def test_a_cluster_adds_up_the_same_integers_and_noise_is_added_once(tmp_path, m
         _, seen = transcript(monkeypatch, lambda: release(STUDY, rows, 8, max_rows_per_person=2))
         return [exact.tolist() for exact, _, _ in seen]
 
-    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
         assert sums(cluster.scheduler_address) == sums(None)
