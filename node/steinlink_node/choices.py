@@ -26,12 +26,17 @@ class Table(Record):
         mapping = (folder / self.mapping.expanduser()).resolve() if self.mapping else None
         return self.model_copy(update={"data": data, "mapping": mapping})
 
-    def open(self, study: Study, *, tolerant: bool = False) -> TableRows:
+    def open(self, study: Study, *, private: bool = False, tolerant: bool = False) -> TableRows:
         if self.data is None:
             raise InputError("No table is given.", "Give --data, or set table.data in policy.toml.")
         source = TableSource(self.data, query=self.query, sheet=self.sheet, mapping=self.mapping)
         return open_rows(
-            source, study, person_column=self.id_column, tolerant=tolerant, dask_scheduler=self.dask_scheduler
+            source,
+            study,
+            person_column=self.id_column,
+            private=private,
+            tolerant=tolerant,
+            dask_scheduler=self.dask_scheduler,
         )
 
 
@@ -43,6 +48,8 @@ class Choices:
     score: str = "gaussian"
     unlabelled: str | None = None
     public_reference: str | None = None
+    tolerant: bool = False
+    """Read an unreadable cell as a gap. The study defines what is readable, so a refusal would answer its author."""
 
     def recipe(self, study: Study) -> Recipe:
         return make_recipe(

@@ -28,6 +28,7 @@ class Allow(Record):
     max_epsilon: float | None = Field(default=None, gt=0)
     max_delta: float | None = Field(default=None, gt=0, lt=1)
     require_noise: bool | None = None
+    public_reference: bool = False
     min_rows: int = Field(default=0, ge=0)
     min_rows_per_coordinate: float = Field(default=2, ge=0)
 
@@ -40,6 +41,8 @@ class Run(Record):
 class MaskingRules(Record):
     min_cohort: int = Field(default=MIN_COHORT, ge=MIN_COHORT)
     peers: dict[Name, str] | None = None
+    required: bool | None = None
+    """Whether an index without noise must be masked. Pinning peers implies it."""
 
     @field_validator("peers")
     @classmethod
@@ -74,6 +77,11 @@ class Policy(Record):
         objections = [f"it fixes the table's {key}" for key in given if key in settled and given[key] != fixed.get(key)]
         if self.table.data and choices.unlabelled:
             objections.append("it allows no second table")
+        if self.table.data and choices.public_reference and not self.allow.public_reference:
+            objections.append("public reference rows need allow.public_reference")
+        data = {**given, **fixed}.get("data")
+        if choices.public_reference and Table(data=choices.public_reference).relative_to(Path()).data == data:
+            objections.append("the private table cannot also be the public reference")
         refuse_if(objections, "this table")
         return replace(choices, table=Table(**{**given, **fixed}))
 
@@ -98,12 +106,15 @@ class Policy(Record):
             ]
         return objections
 
-    def objections_to_spend(self, spend: Spend, earlier: Budget) -> list[str]:
+    def objections_to_spend(self, study: Study, spend: Spend, earlier: Budget) -> list[str]:
         """`earlier` is what the same study has already cost."""
         allow = self.allow
         if spend.plan is None:
             needs_noise = allow.require_noise or allow.max_epsilon is not None or allow.max_delta is not None
-            return ["it requires noise"] if needs_noise else []
+            needs_mask = self.masking.peers is not None if self.masking.required is None else self.masking.required
+            if needs_noise:
+                return ["it requires noise"]
+            return ["it requires noise or masking (masking.required)"] if needs_mask and study.masking is None else []
         total = earlier.after(spend)
         limits: list[tuple[str, Fraction, float | None]] = [
             ("epsilon", total.epsilon, allow.max_epsilon),
@@ -156,7 +167,7 @@ class Policy(Record):
         if self.allow.max_epsilon is None:
             return Choices(self.table)
         deltas = [self.allow.max_delta or DEFAULT_DELTA, study.privacy.max_delta or 1]
-        return Choices(self.table, epsilon=min(epsilons), delta=min(deltas))
+        return Choices(self.table, epsilon=min(epsilons), delta=min(deltas), tolerant=True)
 
 
 def refuse_if(objections: list[str], what: str) -> None:

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from steinlink_aggregator.sources import load_sources
-from steinlink_aggregator.store.studies import close_study
+from steinlink_aggregator.store import messages
+from steinlink_aggregator.store.studies import close_study, record
 from steinlink_node.recipe import Recipe
 from steinlink_node.store.home import NodeHome
+from steinlink_privacy.audit.verify import verify_exports
 from tests.support.commands import steinlink
 from tests.support.world import TRUE_INDEX, write_policy
 
@@ -175,3 +177,41 @@ def test_an_id_column_gives_a_guarantee_for_each_person(north, study):
     assert "both" in submit(north, "--epsilon", "1", "--id-column", "patient", "--yes", expect=1).err
     done = submit(north, "--epsilon", "1", "--id-column", "patient", "--max-rows-per-person", "2", "--yes")
     assert "per person" in done.out
+
+
+@pytest.mark.parametrize("masking", [{"required": True}, {"peers": {"south": "0" * 40}}])
+def test_the_policy_can_require_a_mask_or_noise(north, study, masking):
+    write_policy(north, masking=masking)
+    assert "noise or masking" in submit(north, "--no-noise", "--yes", expect=1).err
+    submit(north, "--epsilon", "1", "--yes")
+
+
+def test_public_rows_are_another_table_that_the_policy_allows_and_the_audit_notes(world, north, study):
+    def with_reference(node, **expected):
+        options = ["--epsilon", "1", "--score", "kernel", "--public-reference", node.folder / "rows.csv", "--yes"]
+        return submit(north, *options, **expected)
+
+    south = world.node("south")
+    assert "cannot also be the public reference" in with_reference(north, expect=1).err
+    write_policy(north, table={"data": "rows.csv"})
+    assert "allow.public_reference" in with_reference(south, expect=1).err
+    write_policy(north, table={"data": "rows.csv"}, allow={"public_reference": True})
+    with_reference(south)
+    notes = "\n".join(verify_exports({"north.ledger": north.export()}).notes)
+    assert "rows declared public" in notes
+    assert "receipts are unchecked for: trial" in notes
+
+
+def test_approve_reads_an_unreadable_cell_as_run_does(world, north, study):
+    with (north.folder / "rows.csv").open("a") as table:
+        table.write("1,2,secret,4,5\n")
+    write_policy(north, table={"data": "rows.csv"}, allow={"outcomes": ["*"], "columns": ["*"], "max_epsilon": 1})
+    assert "is not a number" in submit(north, "--epsilon", "1", "--yes", expect=1).err
+    assert "1 unreadable cells" in steinlink("node", "approve", north.folder, "trial", "--yes").err
+    assert len(received(world, study)) == 1
+
+
+def test_a_receipt_under_another_study_is_not_taken(world, north, study, monkeypatch):
+    other = world.open("other")
+    monkeypatch.setattr(messages, "record", lambda home, _, event: record(home, other, event))
+    assert "not for this message" in submit(north, "--epsilon", "1", "--yes", expect=1).err

@@ -116,3 +116,12 @@ def test_a_damaged_ledger_gives_no_total_and_spends_nothing(north, damage):
     north.database.execute(damage)
     with pytest.raises(TrustError, match="Restore the newest backup"):
         spend(north, 1.0)
+
+
+@pytest.mark.parametrize(("rows_each", "epsilon", "millionths"), [(1, "2.1", 5), (2, "1.1", 2)])
+def test_a_release_for_people_is_recounted_once_the_total_is_for_a_row(north, rows_each, epsilon, millionths):
+    paid_release(north, STUDY, private_plan(STUDY, 1.0, rows_each))
+    assert north.ledger.budget().describe_spent() == "ε=1, δ=1e-06 per person"
+    spend(north, 0.1)
+    budget = north.ledger.budget()
+    assert (budget.epsilon, budget.delta * 10**6, budget.per_person) == (Fraction(epsilon), millionths, False)

@@ -8,6 +8,7 @@ from datetime import timedelta
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
+from steinlink_aggregator.service.fair_share import FairShare
 from steinlink_aggregator.service.rate_limit import RateLimit
 from steinlink_aggregator.service.servicer import Servicer
 from steinlink_aggregator.store.home import AggregatorHome
@@ -19,14 +20,16 @@ from steinlink_privacy.identity.certificates import from_pem, to_pem
 from steinlink_protos.v1.service_pb2_grpc import add_AggregatorServicer_to_server
 
 _SERVICE = "steinlink.v1.Aggregator"
-# Writes are serial, so more threads would only wait.
-_THREADS = 4
+# Most of them only wait for slow uploads.
+_THREADS = 128
 _STOP_SECONDS = 5
 _OPTIONS = [
     # gRPC drops anything larger unread. Between the two limits, the refusal is ours and is logged.
     ("grpc.max_receive_message_length", 8 * MAX_MESSAGE_BYTES),
     ("grpc.max_concurrent_streams", 4),
     ("grpc.max_connection_idle_ms", 60_000),
+    # Ends the calls of a node that vanished.
+    ("grpc.keepalive_time_ms", 60_000),
     # Otherwise a second `serve` would silently share the port.
     ("grpc.so_reuseport", 0),
 ]
@@ -45,7 +48,7 @@ def serving(home: AggregatorHome, listen: str | None, *, calls_per_second: float
         root_certificates=to_pem(home.authority.certificate).encode(),
         require_client_auth=True,
     )
-    server = grpc.server(ThreadPoolExecutor(_THREADS), options=_OPTIONS)
+    server = grpc.server(ThreadPoolExecutor(_THREADS), interceptors=[FairShare()], options=_OPTIONS)
     add_AggregatorServicer_to_server(Servicer(home, RateLimit(calls_per_second)), server)
     checks = health.HealthServicer()
     checks.set(_SERVICE, health_pb2.HealthCheckResponse.SERVING)

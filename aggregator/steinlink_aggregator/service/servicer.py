@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import cast
+from typing import NoReturn, cast
 
 import grpc
 
@@ -70,30 +70,27 @@ class Servicer(AggregatorServicer):
 
     @contextmanager
     def _call(self, method: str, context: grpc.ServicerContext) -> Iterator[tuple[Caller, EnrolledNode]]:
-        caller = _caller(context)
+        caller = caller_of(context)
         try:
             if not self._rate_limit.allows(caller.name):
                 raise Refusal(Reason.RATE_LIMITED, f"{caller.name} is calling too often.")
             # Looked up on every call, so that a revocation takes effect at once.
             yield caller, check_node(caller.name, find_node(self._home, caller.name), caller)
         except Refusal as refusal:
-            reason = refusal.reason
-            log_event(
-                "refused",
-                level=logging.WARNING,
-                call=method,
-                node=caller.name,
-                reason=reason.code,
-                cause=refusal.cause,
-            )
-            context.set_trailing_metadata(((REASON_METADATA_KEY, reason.code),))
-            context.abort(grpc.StatusCode[reason.status], refusal.cause)
+            refuse(method, caller.name, refusal, context)
         except StorageError as error:
             log_event("storage_failed", level=logging.ERROR, call=method, node=caller.name, cause=error.cause)
             context.abort(grpc.StatusCode.UNAVAILABLE, "The aggregator cannot write to its disk.")
 
 
-def _caller(context: grpc.ServicerContext) -> Caller:
+def refuse(method: str, node: str, refusal: Refusal, context: grpc.ServicerContext) -> NoReturn:
+    reason = refusal.reason
+    log_event("refused", level=logging.WARNING, call=method, node=node, reason=reason.code, cause=refusal.cause)
+    context.set_trailing_metadata(((REASON_METADATA_KEY, reason.code),))
+    context.abort(grpc.StatusCode[reason.status], refusal.cause)
+
+
+def caller_of(context: grpc.ServicerContext) -> Caller:
     certificate = cast(Mapping[str, Iterable[bytes]], context.auth_context())
     name = next(iter(certificate.get("x509_common_name", ())), b"")
     uris = certificate.get("x509_subject_alternative_name", ())

@@ -110,6 +110,7 @@ def open_rows(
     *,
     outcome: bool = True,
     person_column: str | None = None,
+    private: bool = False,
     tolerant: bool = False,
     dask_scheduler: str | None = None,
     for_output: bool = False,
@@ -119,6 +120,7 @@ def open_rows(
     Args:
         outcome: Whether the table has the study's outcome.
         person_column: The site's own name for a column of ids.
+        private: Do not let the study's names find a header among the rows of data.
         tolerant: Read an unreadable cell as a gap, and a broken row as a row of gaps, instead of refusing.
         for_output: Keep rows of empty cells, and ids as they are written, because each row will be answered.
     """
@@ -126,7 +128,7 @@ def open_rows(
     reader = CellReader.of(study, mapping, outcome=outcome)
     names = [rule.settings.source or rule.name for rule in reader.rules]
     names += [] if person_column is None else [person_column]
-    table = open_table(source, mapping.file, Wanted(names))
+    table = open_table(source, mapping.file, Wanted(names, is_guarded=private))
     if dask_scheduler is not None and not isinstance(table, ParquetTable):
         raise InputError(f"A dask cluster reads only Parquet, which {source} is not.", "Leave out --dask-scheduler.")
     mapping.refuse_misspelt([study.outcome.name, *(feature.name for feature in study.features)], table.header)

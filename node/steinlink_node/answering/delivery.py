@@ -74,10 +74,13 @@ def _submit(home: NodeHome, item: Item) -> bytes:
 
     assert item.message is not None
     receipt, what = Client(home).submit(item.message), "The aggregator's receipt"
-    event = (
-        Signed.parse(receipt, STUDY_ENTRY, what).read(StudyEntry, STUDY_ENTRY, what, signer=home.aggregator_key).event
-    )
-    if not isinstance(event, Witnessed) or (event.kind, event.message) != ("received", digest(item.message)):
+    entry = Signed.parse(receipt, STUDY_ENTRY, what).read(StudyEntry, STUDY_ENTRY, what, signer=home.aggregator_key)
+    paid = home.ledger.chain.entries()[item.position]
+    event, expected = entry.event, ("received", home.name, digest(item.message), item.study_hash, paid.hash)
+    if (
+        not isinstance(event, Witnessed)
+        or (event.kind, event.node, event.message, entry.study_hash, event.ledger_entry.hash) != expected
+    ):
         raise TrustError(f"{what} is not for this message.", "Tell its operator.")
     return receipt
 

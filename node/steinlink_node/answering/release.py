@@ -29,7 +29,7 @@ _UNSENT = (State.PAID, State.HELD)
 class Operator(Protocol):
     @property
     def is_present(self) -> bool:
-        """Whether a person will read an error and mend the table."""
+        """Whether a person answers the questions."""
 
     def notify(self, text: str) -> None: ...
 
@@ -100,8 +100,7 @@ class _Release:
         return item
 
     def _with_noise(self, *, paid: bool) -> Item:
-        # Unattended, a refusal over one unreadable cell would tell the aggregator that the cell exists.
-        rows = self.choices.table.open(self.offer.study, tolerant=not self.operator.is_present)
+        rows = self.choices.table.open(self.offer.study, private=True, tolerant=self.choices.tolerant)
         self._check_table(rows)
         if (reference := self.choices.open_features(self.choices.public_reference, self.offer.study)) is not None:
             reference.profile()
@@ -175,7 +174,7 @@ class _Release:
 
     def _check_spend(self) -> None:
         earlier = self.home.ledger.budget(study=self.spend.study)
-        refuse_if(self.policy.objections_to_spend(self.spend, earlier), "this release")
+        refuse_if(self.policy.objections_to_spend(self.offer.study, self.spend, earlier), "this release")
         self.home.ledger.check_affordable(self.spend)
 
     def _check_table(self, rows: TableRows) -> None:
@@ -197,4 +196,5 @@ class _Release:
 
 
 def _terms(spend: Spend) -> tuple[object, ...]:
-    return spend.epsilon, spend.delta, spend.score, spend.plan and spend.plan.max_rows_per_person
+    plan = spend.plan
+    return spend.epsilon, spend.delta, spend.score, plan and (plan.max_rows_per_person, plan.public_reference)

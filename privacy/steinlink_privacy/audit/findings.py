@@ -27,6 +27,7 @@ class Release:
             "epsilon": self.spend.epsilon,
             "delta": self.spend.delta,
             "recomputed_epsilon": recomputed if recomputed is not None and math.isfinite(recomputed) else None,
+            "public_reference": self.spend.plan is not None and self.spend.plan.public_reference,
             "witnessed": self.witnessed,
         }
 

@@ -80,10 +80,17 @@ class _Auditor:
 
     def match_studies_to_receipts(self) -> None:
         studies = {study.chain_id: study for study in self.studies}
+        lacking = []
         for ledger in self.ledgers:
             for signed, receipt in ledger.receipts:
                 if study := studies.get((signed.signer, receipt.study_hash)):
                     self._require_entries(study, [(receipt.position, signed)], f"a receipt in {ledger.file}")
+                else:
+                    lacking.append(f"{receipt.study} ({receipt.study_hash[:12]})")
+        if lacking:
+            self.notes.append(
+                f"Without the aggregator's exports, receipts are unchecked for: {', '.join(dict.fromkeys(lacking))}."
+            )
 
     def add_up(self) -> list[Site]:
         witnessed: dict[str, dict[str, LedgerEntry]] = {}
@@ -143,6 +150,8 @@ class _Auditor:
                 caps.append(f"{budget.describe_cap()} (entry {entry.position})")
             if isinstance(event, Spend):
                 epsilon = self._recompute(event, where)
+                if event.plan is not None and event.plan.public_reference:
+                    self.notes.append(f"{where} fitted its score on rows declared public. Its ε does not cover them.")
                 releases.append(Release(entry.position, entry.time, event, epsilon, entry_hash in witnessed))
         if len(caps) > 1:
             self.notes.append(f"{name} changed its cap: {', then '.join(caps)}.")

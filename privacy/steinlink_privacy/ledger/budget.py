@@ -4,24 +4,31 @@ Totals are plain sums of ε and of δ. That rule stays valid when each budget is
 earlier releases (Rogers, Roth, Ullman and Vadhan 2016, "Privacy odometers and filters").
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 from steinlink_privacy.ledger.entries import Cap, Spend, Started
 from steinlink_privacy.mechanism import Plan, recompute_epsilon
 
 # Logarithms differ in their last digits between machines.
 _ROUNDING = 1e-9
+# Three to this power takes any δ past one.
+_HUGE_EPSILON = 700
+
+Cost: TypeAlias = tuple[Fraction, Fraction]
+"""ε and δ."""
+_NOTHING = Fraction(0), Fraction(0)
 
 
 @dataclass(frozen=True)
 class Budget:
     cap: Cap | None = None
-    epsilon: Fraction = Fraction(0)
-    delta: Fraction = Fraction(0)
+    as_claimed: Cost = _NOTHING
+    for_a_row: Cost = _NOTHING
     releases: int = 0
     without_noise: int = 0
     per_person: bool = True
@@ -41,10 +48,18 @@ class Budget:
             return replace(counted, without_noise=self.without_noise + 1, per_person=False)
         return replace(
             counted,
-            epsilon=self.epsilon + exact(event.plan.epsilon),
-            delta=self.delta + exact(event.plan.delta),
+            as_claimed=_added(self.as_claimed, (exact(event.plan.epsilon), exact(event.plan.delta))),
+            for_a_row=_added(self.for_a_row, _cost_for_a_row(event.plan)),
             per_person=self.per_person and event.plan.max_rows_per_person is not None,
         )
+
+    @property
+    def epsilon(self) -> Fraction:
+        return (self.as_claimed if self.per_person else self.for_a_row)[0]
+
+    @property
+    def delta(self) -> Fraction:
+        return (self.as_claimed if self.per_person else self.for_a_row)[1]
 
     @property
     def is_overspent(self) -> bool:
@@ -71,6 +86,21 @@ class Budget:
             "releases": self.releases,
             "cap": {"epsilon": self.cap.epsilon, "delta": self.cap.delta} if self.cap else None,
         }
+
+
+def _cost_for_a_row(plan: Plan) -> Cost:
+    """Removing one of a person's rows lets their next one in, which is a replacement.
+
+    Sums capped at two rows or more have noise for that. Otherwise it costs (2ε, (1 + e^ε)δ), here rounded up.
+    """
+    epsilon, delta = exact(plan.epsilon), exact(plan.delta)
+    if plan.max_rows_per_person is None or (plan.max_rows_per_person > 1 and plan.training is None):
+        return epsilon, delta
+    return 2 * epsilon, min((1 + 3 ** min(math.ceil(epsilon), _HUGE_EPSILON)) * delta, Fraction(1))
+
+
+def _added(first: Cost, second: Cost) -> Cost:
+    return first[0] + second[0], first[1] + second[1]
 
 
 def exact(figure: float) -> Fraction:

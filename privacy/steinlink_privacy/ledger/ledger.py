@@ -72,7 +72,8 @@ class Ledger:
             )
         raise PrivacyError(
             f"A release at {describe_budget(spend.epsilon, spend.delta)} would pass this node's lifetime cap of "
-            f"{budget.describe_cap()}; it has spent {budget.describe_spent()}.",
+            f"{budget.describe_cap()}; it has spent {budget.describe_spent()}, which would become "
+            f"{budget.after(spend).describe_spent()}.",
             "Choose a smaller budget, or raise the cap with `steinlink node budget`.",
         )
 

@@ -97,7 +97,9 @@ class Release(_message.Message):
     def masked(self) -> Global___MaskedIndex: ...
     @_builtins.property
     def earlier_hashes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
-        """The hashes of all entries before it, in order, so that a rollback or fork shows at once."""
+        """The hashes of all entries before it, in order, so that a restored or copied ledger shows at once.
+        Only the last is tied to the entry: a node that lies here is found out by the audit.
+        """
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ import xlsxwriter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from steinlink_core.errors import TableError
 from steinlink_core.tables import TableSource, open_rows, rows_from_data
 from steinlink_core.tables.formats import records, text
 from tests.support.tables import as_csv, category, source_of, study_of, unbounded
@@ -144,3 +145,24 @@ def from_lists(folder, rows):
 def test_one_cell_of_another_type_changes_no_other_row(tmp_path, reader, odd):
     expected = [([1.234, 2, -1], 1.5, "7"), ([pytest.approx(0.3, abs=1e-15), -7, 0], 2, "8")]
     assert reader(tmp_path, [[odd] * 5, *TYPED])[1:] == reader(tmp_path, TYPED) == expected
+
+
+@pytest.mark.parametrize("header", ["id,illness,age", ",illness,age"])
+def test_a_private_study_cannot_search_the_rows_for_a_header(tmp_path, header):
+    source = source_of(tmp_path, f"{header}\nP39,flu,50\nP40,cost,61\nP41,flu,70\n")
+    with pytest.raises(TableError, match="cannot be sure of the header"):
+        open_rows(source, study_of(unbounded("P40")), private=True, tolerant=True)
+
+
+def test_a_private_release_still_passes_over_titles(tmp_path):
+    source = source_of(tmp_path, "Export,,,,\nSite:,north\n\n" + as_csv(PLAIN, HEADER))
+    assert open_rows(source, STUDY, private=True, tolerant=True).profile().rows == len(PLAIN)
+
+
+def test_stray_quotes_do_not_swallow_rows_unseen(tmp_path):
+    content = as_csv([], HEADER) + '1,1,é,1,"tall\n' + "2,2,é,2,k\n" * 50 + '3,3,é,3,5"\n'
+    with pytest.raises(TableError, match="row 2 has a quoted cell over 52 lines"):
+        open_rows(source_of(tmp_path, content), STUDY).profile()
+    assert open_rows(source_of(tmp_path, content), STUDY, tolerant=True).profile().is_ambiguous
+    for quotes, rows in [(False, 52), (True, 1)]:
+        assert open_rows(source_of(tmp_path, content, {"file": {"quotes": quotes}}), STUDY).profile().rows == rows

@@ -25,6 +25,8 @@ class Kind(Enum):
     TOO_LONG = auto()
     BLANK = auto()
     TOTALS = auto()
+    SWALLOWED = auto()
+    """Rows with a quoted cell whose lines look like rows."""
     NOT_UTF8 = auto()
     PADDED = auto()
     """Rows with spare, empty cells at the end."""
@@ -143,6 +145,8 @@ class Findings:
         if padded.count and unpadded.count:
             for example in padded.examples:
                 yield f"{example}, unlike other rows", _FAULTS[Kind.RAGGED][1]
+        for example in self[Kind.SWALLOWED, ""].examples:
+            yield str(example), "Set quotes = false in a mapping file if the quote is a stray one, else quotes = true."
         for example in self[Kind.TOTALS, ""].examples:
             yield f"{example} holds the totals of the rows above", "Delete it, or set footer_rows in a mapping file."
         for (kind, column), finding in self.found.items():

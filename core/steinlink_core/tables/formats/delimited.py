@@ -80,6 +80,8 @@ class DelimitedTable(Table):
     def _chunk(self, records: Records, first_row: int, request: Request) -> Chunk:
         findings, places = Findings(), Places(first_row + np.arange(len(records.ends)))
         blank = self._blank(records)
+        if "quotes" not in self._settings.model_fields_set:
+            self._note_swallowed_rows(records, places, findings)
         if request.keep_blank:
             blank &= (records.widths == 1) & (len(self.header) > 1)
         findings.note(Kind.BLANK, "", int(blank.sum()), [])
@@ -95,6 +97,20 @@ class DelimitedTable(Table):
             findings.note(Kind.NOT_UTF8, "", 1, [])
             columns = [_decoded(column) if column.dtype == pl.String else column for column in columns]
         return Chunk(columns, places, findings, mark)
+
+    def _note_swallowed_rows(self, records: Records, places: Places, findings: Findings) -> None:
+        """Two stray quotes make one cell of all the rows between them."""
+        if b'"' not in records.content or records.content.count(b"\n", 0, records.size) == len(records.ends):
+            return
+        line_feeds = np.flatnonzero(np.frombuffer(records.content, np.uint8, records.size) == ord("\n"))
+        lines = np.diff(np.searchsorted(line_feeds, records.ends), prepend=0)
+        swallows = lines > 1
+        for position in np.flatnonzero(swallows).tolist():
+            widths = [line.count(self._splitter.delimiter) + 1 for line in records[position].split(b"\n")]
+            swallows[position] = 2 * widths.count(len(self.header)) > len(widths)
+        findings.note_rows(
+            Kind.SWALLOWED, swallows, lambda at: f"{places[at]} has a quoted cell over {lines[at]:,} lines like rows"
+        )
 
     def _blank(self, records: Records) -> Flags:
         filler = _SPACES + self._splitter.delimiter + b'"\n'

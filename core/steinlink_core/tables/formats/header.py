@@ -22,6 +22,8 @@ class Wanted:
     names: Sequence[str]
     is_complete: bool = True
     """False where other columns will be read too, so that the header has to be told by its shape."""
+    is_guarded: bool = False
+    """Whether the names may come from someone who wants to know if a row holds those very cells."""
 
 
 class Candidate(NamedTuple):
@@ -39,6 +41,8 @@ def find_header(head: Iterable[Candidate], wanted: Wanted, settings: FileSetting
     for candidate in head:
         if settings.header_row in (None, candidate.row) and _filled(candidate):
             if wanted.is_complete and _matches(candidate, keys) == len(keys):
+                if wanted.is_guarded and any(_could_head(above, candidate) for above in seen):
+                    raise _unsure_of_header(candidate, table)
                 return candidate
             seen.append(candidate)
     if not seen:
@@ -95,6 +99,20 @@ def _matches(candidate: Candidate, keys: set[str]) -> int:
 
 def _filled(candidate: Candidate) -> int:
     return sum(bool(cell.strip()) for cell in candidate.cells)
+
+
+def _could_head(above: Candidate, row: Candidate) -> bool:
+    """Whether `above` is too full for a title. An exported index column has no name."""
+    named = _filled(above) + (_filled(above) > 1 and not above.cells[0].strip())
+    return above.row < row.row and named >= min(_filled(row), max(3, len(row.cells) / 2))
+
+
+def _unsure_of_header(found: Candidate, table: str) -> TableError:
+    return TableError(
+        f"A private release cannot be sure of the header of {table}.\n"
+        f"  Row {found.row} has the study's column names, but a row above it could be the header.",
+        "Give the real header's row as header_row under [file] in a mapping file.",
+    )
 
 
 def _by_shape(seen: list[Candidate]) -> Candidate:
