@@ -168,7 +168,9 @@ def test_what_could_not_be_checked_is_said(scene):
     alone = verify_exports({"record": scene.exports()["first.record"]})
     assert alone.passed
     assert "lower bounds" in alone.notes[0]
-    assert "nobody witnessed" in verify_exports({"ledger": scene.north.export()}).notes[0]
+    receipts, ending, _ = verify_exports({"ledger": scene.north.export()}).notes
+    assert "receipts are unchecked for: first" in receipts
+    assert "nobody witnessed" in ending
 
 
 def test_a_file_of_another_kind_fails_the_audit(scene):

@@ -50,7 +50,8 @@ def oriented(index: Index, study: Study) -> Floats:
 def to_words(index: Index) -> Words:
     variances = np.minimum(index.errors**2, _MOST_VARIANCE)
     figures = np.concatenate([index.direction * _ONE, variances * _ONE, [min(index.rows, _MOST_ROWS)]])
-    return np.rint(figures).astype(np.int64).view(np.uint64)
+    words: Words = np.rint(figures).astype(np.int64).view(np.uint64)
+    return words
 
 
 def from_words(total: Words, sites: int) -> Pooled:

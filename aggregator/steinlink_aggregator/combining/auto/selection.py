@@ -18,6 +18,10 @@ _FLOOR = 0.04
 _MAJORITY_ODDS = 10.0
 # Sites differ even where nothing measures by how much: the least drift, and that allowed to a single source.
 _LEAST_DRIFT, _LONE_DRIFT = 0.02, 0.2
+# In nats: what a group pays whose sources have nothing in common. A few target rows cannot show that by themselves.
+_DISCORD_COST = 4.0
+# Scatter up to this share of the signal, plus this many times the stated noise, is no sign of it.
+_USUAL_SCATTER, _NOISE_ALLOWANCE = 0.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,17 @@ def best_group(design: Design, panel: Panel) -> Group:
 
 
 def _group(design: Design, panel: Panel, members: NDArray[np.intp], prior: float) -> Group:
-    consensus = pool(panel[members])
+    seated = panel[members]
+    consensus = pool(seated)
     drift = _LONE_DRIFT if consensus.scatter is None else max(consensus.scatter, _LEAST_DRIFT)
     guess = Guess(consensus.mean, drift, consensus.doubt)
+    prior -= _DISCORD_COST * _discord(seated, consensus)
     return Group(members, consensus, guess, prior, regress(design, guess, search=False).evidence)
+
+
+def _discord(panel: Panel, consensus: Consensus) -> float:
+    """From 0 to 1. Sources that differ by more than they share, and more than their errors explain, are unrelated."""
+    if consensus.scatter is None:
+        return 0.0
+    noise = float(np.median(panel.variances @ ((panel.metric**2).sum(axis=1) + panel.floor)))
+    return float(np.clip(consensus.scatter - _NOISE_ALLOWANCE * noise - _USUAL_SCATTER, 0, 1))

@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
 def find_header(head: Iterable[Candidate], wanted: Wanted, settings: FileSettings, table: str) -> Candidate:
     """With a complete list of names: the first row that holds them all, whatever the later rows hold."""
     keys = {match_key(name) for name in wanted.names}
-    seen = []
+    seen: list[Candidate] = []
     for candidate in head:
         if settings.header_row in (None, candidate.row) and _filled(candidate):
             if wanted.is_complete and _matches(candidate, keys) == len(keys):
