@@ -112,3 +112,8 @@ def test_an_unsound_index_is_refused(change, complaint):
     scene = scene_for(100)
     with pytest.raises(InputError, match=complaint):
         scene.fit([replace(scene.good[0], **change)])
+
+
+def test_a_small_target_does_not_follow_sources_that_have_nothing_in_common():
+    scenes = [Scene(seed, target_rows=60, source_rows=1_000, test_rows=10) for seed in SEEDS]
+    assert np.mean([source.used for scene in scenes for source in scene.fit(scene.pure_noise(7)).sources]) < 0.3

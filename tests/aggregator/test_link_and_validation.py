@@ -70,16 +70,19 @@ def test_margins_are_the_conformal_order_statistics():
         margin_at(margins, 0.96)
 
 
-def test_intervals_cover_and_the_reported_gain_is_the_real_one():
-    covered, excess = [], []
+def test_intervals_cover_and_the_reported_gain_is_near_the_real_one():
+    covered, reported, real = [], [], []
     for seed in range(25):
         scene = Scene(seed, target_rows=60, **SMALL)
         fit = scene.fit(scene.good, validate=True)
         lower, upper = fit.model.interval(scene.test.x, 0.9)
         covered.append(np.mean((lower <= scene.test.y) & (scene.test.y <= upper)))
-        excess.append(fit.validation.gain - (scene.r2(fit) - scene.r2(scene.fit([]))))
+        reported.append(fit.validation.gain)
+        real.append(scene.r2(fit) - scene.r2(scene.fit([])))
     assert 0.88 < np.mean(covered) < 0.94
-    assert abs(np.mean(excess)) < 0.06
+    # Folds train on nine tenths of the rows, where the sources are worth about a ninth more.
+    excess = np.array(reported) - np.array(real) / 0.9
+    assert abs(excess.mean()) < 2.5 * excess.std() / np.sqrt(len(excess))
 
 
 @pytest.mark.parametrize("method", ["auto", "sae", "occe"])

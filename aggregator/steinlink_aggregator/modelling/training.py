@@ -25,6 +25,8 @@ _MOST_BENDS = 10
 _PENALTIES = np.geomspace(1e-2, 1e4, 10)
 # Keeps log-odds finite when the classes do not overlap.
 _LOGISTIC_PENALTY = 0.2
+# Log-odds per deviation of a usual risk score (an AUC near 0.75). The slope's prior is Student's t around it.
+_USUAL_SLOPE, _SLOPE_FREEDOM, _SLOPE_VARIANCE = 1.0, 2.0, 0.5
 # Holds a bend within about a quarter of a deviation of where it starts.
 _SHIFT_PENALTY = 16.0
 _LOGISTIC_STEPS = 6
@@ -48,6 +50,12 @@ class _Points:
         position = self.position[:, None]
         return torch.cat([torch.ones_like(position), position, torch.relu(position - knots)], dim=1)
 
+    def from_prior(self, parameters: Tensor) -> Tensor:
+        """How far each parameter is from where its penalty pulls it."""
+        away = parameters.clone()
+        away[..., 1] -= _USUAL_SLOPE if self.binary else 0
+        return away
+
     def loss(self, output: Tensor) -> Tensor:
         """Twice the negative log-likelihood; for a continuous outcome, in units of the noise."""
         if self.binary:
@@ -59,7 +67,7 @@ class _Points:
         mean = torch.sigmoid(output) if self.binary else output
         weight = self.count * mean * (1 - mean) if self.binary else self.count
         curvature = jacobian.T @ (weight[..., None] * jacobian) + torch.diag_embed(penalty)
-        gradient = (self.count * (self.y - mean)) @ jacobian - penalty * now
+        gradient = (self.count * (self.y - mean)) @ jacobian - penalty * self.from_prior(now)
         return now + torch.linalg.solve(curvature, gradient[..., None])[..., 0], curvature
 
 
@@ -114,9 +122,12 @@ def _train_output_layer(points: _Points, knots: Tensor) -> tuple[Tensor, Tensor,
     penalties = torch.from_numpy(np.repeat(_PENALTIES[:, None], layer.shape[1], axis=1))
     penalties[:, :2] = _LOGISTIC_PENALTY if points.binary else NEGLIGIBLE**0.5
     weights = torch.zeros_like(penalties)
-    for _ in range(_LOGISTIC_STEPS if points.binary else 1):
+    for step in range(_LOGISTIC_STEPS if points.binary else 1):
         weights, curvature = points.step(weights @ layer.T, layer, penalties, weights)
-    loss = points.loss(weights @ layer.T) + (penalties * weights**2).sum(dim=1)
+        if points.binary and step < _LOGISTIC_STEPS - 1:
+            away = points.from_prior(weights)[:, 1]
+            penalties[:, 1] = (_SLOPE_FREEDOM + 1) / (_SLOPE_FREEDOM * _SLOPE_VARIANCE + away**2)
+    loss = points.loss(weights @ layer.T) + (penalties * points.from_prior(weights) ** 2).sum(dim=1)
     misfit = loss if points.binary else rows * loss.log()
     evidence = -0.5 * (misfit + torch.logdet(curvature) - penalties.log().sum(dim=1))
     shares = torch.softmax(evidence + torch.from_numpy(np.log(np.minimum(_PENALTIES, 1))), dim=0)
@@ -136,7 +147,7 @@ def _train_both_layers(
         weights, shifts = torch.split(trial, sizes)
         layer = points.layer(start + shifts)
         output = layer @ weights
-        loss = float(points.loss(output) + penalty @ trial**2)
+        loss = float(points.loss(output) + penalty @ points.from_prior(trial) ** 2)
         if not loss < least:
             break
         best, least = trial, loss

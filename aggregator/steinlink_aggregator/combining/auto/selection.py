@@ -20,6 +20,8 @@ _MAJORITY_ODDS = 10.0
 _LEAST_DRIFT, _LONE_DRIFT = 0.02, 0.2
 # In nats: what a group pays whose sources have nothing in common. A few target rows cannot show that by themselves.
 _DISCORD_COST = 4.0
+# In nats: what an only source pays, since no other bears it out.
+_LONE_COST = 2.0
 # Scatter up to this share of the signal, plus this many times the stated noise, is no sign of it.
 _USUAL_SCATTER, _NOISE_ALLOWANCE = 0.5, 3.0
 
@@ -49,7 +51,7 @@ def seat(design: Design, offers: Offers, heard: NDArray[np.intp]) -> Panel:
 def best_group(design: Design, panel: Panel) -> Group:
     """The whole panel, or the source that fits the target best with its 0, 1, 3, 7, ... nearest neighbours."""
     count = len(panel.rows)
-    groups = [_group(design, panel, np.arange(count), 0.0)]
+    groups = [_group(design, panel, np.arange(count), 0.0 if count > 1 else -_LONE_COST)]
     if count > 1:
         sizes = 2 ** np.arange((count - 1).bit_length())
         positions = panel.directions @ design.x.T
