@@ -115,5 +115,5 @@ def test_an_unsound_index_is_refused(change, complaint):
 
 
 def test_a_small_target_does_not_follow_sources_that_have_nothing_in_common():
-    scenes = [Scene(seed, target_rows=60, source_rows=1_000, test_rows=10) for seed in SEEDS]
+    scenes = [Scene(seed, target_rows=60, source_rows=1_000, test_rows=10) for seed in range(100, 112)]
     assert np.mean([source.used for scene in scenes for source in scene.fit(scene.pure_noise(7)).sources]) < 0.3

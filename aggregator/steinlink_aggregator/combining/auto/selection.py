@@ -19,7 +19,7 @@ _MAJORITY_ODDS = 10.0
 # Sites differ even where nothing measures by how much: the least drift, and that allowed to a single source.
 _LEAST_DRIFT, _LONE_DRIFT = 0.02, 0.2
 # In nats: what a group pays whose sources have nothing in common. A few target rows cannot show that by themselves.
-_DISCORD_COST = 4.0
+_DISCORD_COST = 6.0
 # In nats: what an only source pays, since no other bears it out.
 _LONE_COST = 2.0
 # Scatter up to this share of the signal, plus this many times the stated noise, is no sign of it.

@@ -1,6 +1,7 @@
 """CSV and TSV files."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -18,11 +19,13 @@ from steinlink_core.tables.formats.records import MAX_RECORD_BYTES, Records, Spl
 from steinlink_core.tables.formats.table import Request, Table, check_width
 from steinlink_core.tables.formats.text import TextFile
 from steinlink_core.tables.mapping import FileSettings, Mark
+from steinlink_core.tables.passes.threads import in_order
 
 _DELIMITERS = ",;\t|"
 _SPACES = b" \t\r\x1a"
 # Short rows would otherwise make a block far larger in memory than on disk.
-_CHUNK_CELLS = 2**20
+_CHUNK_CELLS = 2**21
+_MOST_THREADS = 4
 _TOO_LONG = f"is longer than the limit of {MAX_RECORD_BYTES // 2**20} MiB"
 
 
@@ -41,13 +44,20 @@ class DelimitedTable(Table):
         self._named = 1 + max((at for at, name in enumerate(self.header) if name.strip()), default=0)
 
     def chunks(self, request: Request) -> Iterator[Chunk]:
+        # Parsing lets go of the interpreter, so it overlaps with splitting and with whatever the reader does next.
+        threads = min(pl.thread_pool_size(), _MOST_THREADS)
+        with ThreadPoolExecutor(threads) as pool:
+            yield from in_order(lambda part: pool.submit(self._chunk, *part, request), self._parts(), threads + 1)
+
+    def _parts(self) -> Iterator[tuple[Records, int]]:
+        """The records below the header, each run with the number of its first row."""
         row, step = 0, max(_CHUNK_CELLS // len(self.header), 1)
         every = self._splitter.records(self._text.blocks(), self._name)
         for records in without_last(every, self._settings.footer_rows):
             self.share_read, count = self._text.share_read, len(records.ends)
             for start in range(max(self._header_row - row, 0), count, step):
                 part = records if start == 0 and count <= step else records.cut(start, start + step)
-                yield self._chunk(part, row + start + 1, request)
+                yield part, row + start + 1
             row += count
 
     def _head(self) -> Iterator[Candidate]:
@@ -165,13 +175,15 @@ class DelimitedTable(Table):
         return self._columns(content, request, frozenset(), "."), None
 
     def _columns(self, content: bytes, request: Request, numeric: frozenset[int], mark: Mark) -> list[pl.Series]:
+        # Each word for a gap slows the parser by a comparison for every cell.
+        gaps = [gap for gap in request.gaps if gap[0].encode() in content]
         frame = pl.read_csv(
             content,
             separator=self.delimiter or ",",
             quote_char='"' if self._settings.quotes else None,
             schema={str(at): pl.Float64 if at in numeric else pl.String for at in range(len(self.header))},
             columns=sorted(set(request.positions)),
-            null_values=list(request.gaps) or None,
+            null_values=gaps or None,
             decimal_comma=mark == ",",
         )
         return [frame.get_column(str(position)) for position in request.positions]
