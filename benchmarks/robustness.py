@@ -1,10 +1,9 @@
 """What bad sources cost the default, and whether its reports are honest. All on simulated sites.
 
-python -m benchmarks.robustness [--seeds N] [--first-seed S] [bad] [ranking] [honesty] [scaling]
+python -m benchmarks.robustness [--seeds N] [--first-seed S] [bad] [honesty]
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -94,15 +93,6 @@ def bad(seeds: range) -> None:
         print(f"| {name} | {mean[0]:+.3f} | {mean[1]:+.3f} | {mean[2] / mean[4]:.2f} | {mean[3] / mean[5]:.2f} |")
 
 
-def ranking(seeds: range) -> None:
-    for shift in (0.0, 0.25, 0.5):
-        right = 0
-        for seed in seeds:
-            scene = Scene(seed, sources=2, spiked=2, link_shift=shift, test_rows=10)
-            right += {source.site for source in scene.fit(scene.good).sources[:2]} == {"0", "1"}
-        print(f"link shift {shift}: both good sources ranked first in {right} of {len(seeds)} runs")
-
-
 def honesty(seeds: range) -> None:
     print("| target rows | sources | 90% intervals cover | reported gain | gain on new rows | said to have helped |")
     print("| --- | --- | --- | --- | --- | --- |")
@@ -123,22 +113,8 @@ def honesty(seeds: range) -> None:
             print(f"| {rows} | {name} | {covered:.1%} | {reported:+.3f} | {real:+.3f} | {helped:.0%} |")
 
 
-def scaling(seeds: range) -> None:
-    scene = Scene(seeds[0], sources=1, dimension=1_000, test_rows=10)
-    truth, errors = unit(scene.sites.index * scene.study.encoding.scale), np.full(1_000, 0.02)
-    sources = [replace(scene.good[0], direction=unit(scene.rng.normal(truth, errors))) for _ in range(1_000)]
-    scene.fit(sources[:2])
-    seconds = []
-    for count in (100, 1_000):
-        start = time.process_time()
-        fit = scene.fit(sources[:count], validate=True)
-        seconds.append(time.process_time() - start)
-        print(f"{count:,} sources × 1,000 features: {seconds[-1]:.1f} s of CPU, l2 {scene.l2(fit):.3f}")
-    print(f"ratio {seconds[1] / seconds[0]:.1f}")
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (bad, ranking, honesty, scaling)}
+    parts = {part.__name__: part for part in (bad, honesty)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="all of them if none is named")
     parser.add_argument("--seeds", type=int, default=20)
