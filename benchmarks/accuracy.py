@@ -1,13 +1,15 @@
 """The default's accuracy through the public API, with and without noise.
 
-    python -m benchmarks.accuracy [--epsilon E ...] [--never-target SITE ...] [TABLE.csv ...]
+    python -m benchmarks.accuracy [--epsilon E ...] [--sources K ...] [--never-target SITE ...] [TABLE.csv ...]
 
-A table's columns are the site, the outcome and the features. Without tables, the sites are simulated.
+A table's columns are the site, the outcome and the features. A cell is then the median R² (and the worst).
+Without tables, the sites are simulated, and a cell is the mean l2 error of the index (and the mean R²).
 """
 
 import argparse
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,16 +33,16 @@ def r2(model, x, y) -> float:
     return 1 - np.mean(np.square(y - predicted)) / np.var(y)
 
 
-def simulated(epsilon: float | None, *, alone: bool = False) -> str:
+def simulated(case: int, sources: int, epsilon: float | None, *, alone: bool) -> str:
     figures = []
     for seed in range(_SEEDS):
-        world = simulate(seed, case=3)
+        world = simulate(seed, case=case, sources=sources)
         model = fitted(world.train, () if alone else world.sources, epsilon)
         figures.append((np.linalg.norm(model.index_ - world.index), r2(model, *world.test)))
-    return "l2 {:.3f}, R² {:.3f}".format(*np.mean(figures, axis=0))
+    return "{:.3f} ({:.3f})".format(*np.mean(figures, axis=0))
 
 
-def real(path: Path, never_target: Sequence[str], epsilon: float | None, *, alone: bool = False) -> str:
+def real(path: Path, never_target: Sequence[str], epsilon: float | None, *, alone: bool) -> str:
     scores = [
         r2(fitted(train, () if alone else sources, epsilon), *test)
         for train, test, sources in _splits(path, never_target)
@@ -67,18 +69,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("tables", nargs="*", type=Path)
     parser.add_argument("--epsilon", type=float, action="append", default=[])
+    parser.add_argument("--sources", type=int, action="append", metavar="K", help="simulated; by default 1, 4 and 7")
     parser.add_argument("--never-target", action="append", default=[], metavar="SITE")
     given = parser.parse_args()
     # Real sites have levels that a target of 60 rows lacks, and each would say so for every split.
     warnings.simplefilter("ignore", UserWarning)
     print("| | target alone | no noise |" + "".join(f" ε = {epsilon:g} |" for epsilon in given.epsilon))
     settings = [(None, True), *((epsilon, False) for epsilon in [None, *given.epsilon])]
-    for path in given.tables or [None]:
-        cells = [
-            real(path, given.never_target, epsilon, alone=alone) if path else simulated(epsilon, alone=alone)
-            for epsilon, alone in settings
-        ]
-        print(f"| {path.stem if path else 'simulated'} | {' | '.join(cells)} |", flush=True)
+    rows = {path.stem: partial(real, path, given.never_target) for path in given.tables} or {
+        f"case {case}, K = {count}": partial(simulated, case, count)
+        for case in (1, 2, 3)
+        for count in given.sources or (1, 4, 7)
+    }
+    for name, measure in rows.items():
+        print(f"| {name} | {' | '.join(measure(epsilon, alone=alone) for epsilon, alone in settings)} |", flush=True)
 
 
 if __name__ == "__main__":
