@@ -16,6 +16,7 @@ import numpy as np
 import polars as pl
 
 from steinlink import Study, TransferClassifier, TransferRegressor, estimate_index
+from steinlink.evaluation.scoring import held_out_r2
 from steinlink.simulation import simulate
 
 _TARGETS, _SPLITS, _TRAINING_ROWS = 6, 3, 60
@@ -30,7 +31,7 @@ def fitted(train, sources, epsilon):
 
 def r2(model, x, y) -> float:
     predicted = model.predict_proba(x)[:, 1] if isinstance(model, TransferClassifier) else model.predict(x)
-    return 1 - np.mean(np.square(y - predicted)) / np.var(y)
+    return held_out_r2(y, predicted)
 
 
 def simulated(case: int, sources: int, epsilon: float | None, *, alone: bool) -> str:

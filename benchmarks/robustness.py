@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from steinlink import Index, Study, estimate_index
+from steinlink.evaluation.scoring import held_out_r2
 from steinlink.simulation import simulate
 from steinlink_aggregator.modelling import Fit, fit_model
 from steinlink_core.arrays import Floats, unit
@@ -31,7 +32,7 @@ class Scene:
         return fit_model(self.study, self.train, sources, method=method, validate=validate)
 
     def r2(self, fit: Fit) -> float:
-        return 1 - float(np.mean((self.test.y - fit.model.predict(self.test.x)) ** 2) / self.test.y.var())
+        return held_out_r2(self.test.y, fit.model.predict(self.test.x))
 
     def l2(self, fit: Fit) -> float:
         return float(np.linalg.norm(self.study.encoding.in_own_units(fit.model.direction) - self.sites.index))
@@ -97,11 +98,11 @@ def honesty(seeds: range) -> None:
     print("| target rows | sources | 90% intervals cover | reported gain | gain on new rows | said to have helped |")
     print("| --- | --- | --- | --- | --- | --- |")
     for rows in (30, 60, 300):
-        figures: dict[str, list[list[float]]] = {"good": [], "unrelated": []}
+        figures: dict[str, list[list[float]]] = {"good": [], "pure noise": []}
         for seed in seeds:
             scene = Scene(seed, sources=3, dimension=30, sparsity=10, target_rows=rows, source_rows=1_000)
             alone = scene.r2(scene.fit([]))
-            for name, sources in (("good", scene.good), ("unrelated", scene.pure_noise(3))):
+            for name, sources in (("good", scene.good), ("pure noise", scene.pure_noise(3))):
                 fit = scene.fit(sources, validate=True)
                 assert fit.validation is not None
                 lower, upper = fit.model.interval(scene.test.x, 0.9)
